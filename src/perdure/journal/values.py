@@ -1,0 +1,169 @@
+"""Users' values as JSON, typed by their annotations. Nothing here ever unpickles."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+from pathlib import PurePath
+from typing import Any, Generic, TypeVar
+
+import msgspec
+from msgspec import Raw
+
+from perdure.errors import BadValue
+
+LARGEST_PAYLOAD = 32 * 1024 * 1024
+DEEPEST_PAYLOAD = 200
+
+T = TypeVar("T")
+
+_NULL = Raw(b"null")
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
+_AS_BRACKETS = bytes.maketrans(b"{}", b"[]")
+
+
+def _is_pydantic(cls: type) -> bool:
+    return hasattr(cls, "model_validate_json")
+
+
+def _encode_other(value: Any) -> object:
+    if _is_pydantic(type(value)):
+        text = value.model_dump_json(by_alias=True, round_trip=True)
+        if "null" in text or "**********" in text:
+            _refuse_lossy(value)
+        return msgspec.json.decode(text)
+    if isinstance(value, PurePath):
+        return str(value)
+    for plain in (str, int, float):  # subclasses, such as NumPy's float64
+        if isinstance(value, plain):
+            return plain(value)
+    raise TypeError(f"it holds a {type(value).__qualname__}, which has no JSON form")
+
+
+def _decode_other(cls: Any, plain: Any) -> object:
+    if _is_pydantic(cls):
+        return cls.model_validate_json(_encoder.encode(plain))
+    if cls is object:
+        return plain
+    if isinstance(cls, type) and issubclass(cls, PurePath | str | int | float):
+        return cls(plain)
+    raise TypeError(f"{getattr(cls, '__qualname__', cls)} cannot be built from JSON")
+
+
+_encoder = msgspec.json.Encoder(enc_hook=_encode_other)
+
+
+def encode(value: object, what: str) -> Raw:
+    """The value as JSON. `what` names it in an error, as in "The result of step 'charge'"."""
+    if value is None:
+        return _NULL
+    try:
+        data = _encoder.encode(value)
+        if b"null" in data:
+            _refuse_lossy(value)
+        if b"\n" in data:  # only from a user's own Raw; an entry must stay on one line
+            data = _encoder.encode(msgspec.json.decode(data))
+    except RecursionError:
+        raise _too_deep(what) from None
+    except (TypeError, ValueError, OverflowError, msgspec.MsgspecError) as error:
+        raise BadValue(
+            f"{what} cannot be stored: {error}. Use JSON types, dataclasses, msgspec or "
+            "pydantic models, datetime, Decimal, UUID, bytes, paths or enums."
+        ) from None
+    if len(data) > 2 * DEEPEST_PAYLOAD:
+        if len(data) > LARGEST_PAYLOAD:
+            raise BadValue(
+                f"{what} is {len(data):,} bytes as JSON, past the limit of {LARGEST_PAYLOAD:,} "
+                "(32 MiB). Keep it in a file or an object store, and pass its name."
+            )
+        if _nests_too_deep(data):
+            raise _too_deep(what)
+    return Raw(data)
+
+
+class Codec(Generic[T]):
+    """Decodes values of one annotation."""
+
+    def __init__(self, annotation: Any, what: str) -> None:
+        self.what = what
+        try:
+            self._decode = msgspec.json.Decoder(annotation, dec_hook=_decode_other).decode
+        except (TypeError, NameError) as error:
+            raise BadValue(
+                f"{what} has an annotation that JSON cannot be read back into: {error}. "
+                "For a choice between classes, use msgspec Structs with tag=True."
+            ) from None
+
+    def decode(self, raw: Raw) -> T:
+        try:
+            value: T = self._decode(raw)
+        except Exception as error:  # a user's validator may raise anything
+            raise BadValue(f"{self.what} does not fit its annotation: {error}.") from None
+        return value
+
+
+def plain(raw: Raw | bytes) -> Any:
+    """The value as dicts, lists and scalars."""
+    return msgspec.json.decode(raw)
+
+
+def equivalent(first: object, second: object) -> bool:
+    """Whether two values are stored alike, apart from the order of keys and of sets."""
+    left, right = plain(_encoder.encode(first)), plain(_encoder.encode(second))
+    if left == right:
+        return True
+    has_set = any(isinstance(part, set | frozenset) for part in _parts([first, second]))
+    return has_set and _unordered(left) == _unordered(right)
+
+
+def _unordered(value: object) -> object:
+    if isinstance(value, list):
+        return sorted(map(_unordered, value), key=repr)
+    if isinstance(value, dict):
+        return {key: _unordered(value[key]) for key in sorted(value)}
+    return value
+
+
+def _parts(value: Any) -> Iterator[object]:
+    """The value and everything inside it. It has been encoded, so it has no cycles."""
+    stack = [value]
+    while stack:
+        part = stack.pop()
+        if part is None or type(part) in (str, int, bool):
+            continue
+        yield part
+        if isinstance(part, list | tuple | set | frozenset):
+            stack.extend(part)
+        elif isinstance(part, Mapping):
+            stack.extend(part.values())
+        elif isinstance(part, msgspec.Struct):
+            stack.extend(msgspec.structs.astuple(part))
+        elif dataclasses.is_dataclass(part):
+            stack.extend(getattr(part, field.name, None) for field in dataclasses.fields(part))
+        elif _is_pydantic(type(part)):
+            stack.extend(field for _, field in part)
+
+
+def _refuse_lossy(value: object) -> None:
+    """Refuse what the encoders would replace in silence, with null or with asterisks."""
+    for part in _parts(value):
+        if isinstance(part, float) and not math.isfinite(part):
+            raise ValueError(f"JSON has no number {part}")
+        if hasattr(part, "get_secret_value"):
+            raise ValueError("it holds a secret, which belongs in a step and not in a journal")
+
+
+def _nests_too_deep(data: bytes) -> bool:
+    if data.count(b"[") + data.count(b"{") <= DEEPEST_PAYLOAD:
+        return False
+    unescaped = data.replace(b"\\\\", b"").replace(b'\\"', b"")
+    structure = unescaped.translate(_AS_BRACKETS, _NOT_STRUCTURE)
+    brackets = b"".join(structure.split(b'"')[::2])
+    for _ in range(DEEPEST_PAYLOAD):  # each round takes off the innermost level
+        brackets = brackets.replace(b"[]", b"")
+    return bool(brackets)
+
+
+def _too_deep(what: str) -> BadValue:
+    return BadValue(
+        f"{what} contains itself or is nested more than {DEEPEST_PAYLOAD} levels deep. Flatten it."
+    )
