@@ -1,0 +1,1 @@
+"""Commits, leases, timers and recovery, shared by every kind of stream."""

@@ -1,0 +1,120 @@
+"""Group commit: whatever is queued during one commit goes into the next, and nothing waits for
+company. This is the only caller of `Store.commit`."""
+
+import asyncio
+import logging
+from collections import deque
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
+
+from perdure.engine.patience import persevere
+from perdure.errors import StoreUnavailable
+from perdure.store.operations import Operation
+from perdure.store.port import Store
+
+R = TypeVar("R")
+
+log = logging.getLogger("perdure")
+
+_LARGEST_BATCH = 1000
+
+
+class Pending(Protocol):
+    """Something with work for a commit. It is asked for that work at the last moment."""
+
+    def take(self) -> Operation[Any] | None: ...
+
+    def settle(self, result: Any) -> None:
+        """What `take` gave is durable, or was refused."""
+
+    def fail(self, error: BaseException) -> None:
+        """The committer has stopped for good."""
+
+
+class _Request:
+    def __init__(self, operation: Operation[Any]) -> None:
+        self.answer: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
+        self._operation = operation
+
+    def take(self) -> Operation[Any]:
+        return self._operation
+
+    def settle(self, result: Any) -> None:
+        if not self.answer.done():
+            self.answer.set_result(result)
+
+    def fail(self, error: BaseException) -> None:
+        if not self.answer.done():
+            self.answer.set_exception(error)
+
+
+class Committer:
+    def __init__(self, store: Store) -> None:
+        self.outage: StoreUnavailable | None = None
+        self.on_recovered: Callable[[StoreUnavailable, float], None] | None = None
+        """Hears of each outage when it is over, with its length in seconds."""
+        self._store = store
+        self._queue: deque[Pending] = deque()
+        self._batch: list[Pending] = []
+        self._arrival: asyncio.Future[None] | None = None
+        self._stopped: BaseException | None = None
+
+    def enqueue(self, pending: Pending) -> None:
+        if self._stopped is not None:
+            pending.fail(self._stopped)
+            return
+        self._queue.append(pending)
+        if self._arrival is not None and not self._arrival.done():
+            self._arrival.set_result(None)
+
+    async def submit(self, operation: Operation[R]) -> R:
+        request = _Request(operation)
+        self.enqueue(request)
+        result: R = await request.answer
+        return result
+
+    async def run(self) -> None:
+        loop = asyncio.get_running_loop()
+        while True:
+            if self._queue:
+                await asyncio.sleep(0)  # a commit that ran inline has not let the loop turn
+            else:
+                self._arrival = loop.create_future()
+                await self._arrival
+            operations = self._take_batch()
+            if not operations:
+                continue
+            started = loop.time()
+            results = await persevere(self._store.commit, operations, on_outage=self._stall)
+            if self.outage is not None:
+                self._recover(self.outage, loop.time() - started)
+            for pending, result in zip(self._batch, results, strict=True):
+                pending.settle(result)
+            self._batch = []
+
+    def stop(self, error: BaseException) -> None:
+        self._stopped = error
+        for pending in (*self._batch, *self._queue):
+            pending.fail(error)
+        self._queue.clear()
+
+    def _take_batch(self) -> list[Operation[Any]]:
+        operations = []
+        for _ in range(min(len(self._queue), _LARGEST_BATCH)):
+            pending = self._queue.popleft()
+            operation = pending.take()
+            if operation is not None:
+                self._batch.append(pending)
+                operations.append(operation)
+        return operations
+
+    def _stall(self, error: StoreUnavailable) -> None:
+        if self.outage is None:
+            self.outage = error
+            log.warning("%s Work waits until the store is back.", error)
+
+    def _recover(self, outage: StoreUnavailable, seconds: float) -> None:
+        self.outage = None
+        log.warning("The store is back after %.1f s.", seconds)
+        if self.on_recovered is not None:
+            self.on_recovered(outage, seconds)

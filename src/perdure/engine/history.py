@@ -1,0 +1,84 @@
+"""Reading a stream back, verified. Recovery, results and `perdure verify` all come through here."""
+
+import asyncio
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+
+from perdure.engine.patience import persevere
+from perdure.journal.entries import ChainReader, Entry, Problem, check_stamps
+from perdure.journal.events import Event
+from perdure.store.port import Store
+from perdure.store.records import StreamRecord
+
+
+@dataclass(frozen=True)
+class Kind:
+    """What the engine must know about a kind of stream, short of running it."""
+
+    name: str
+    decoder: "msgspec.json.Decoder[Entry[Event]]"
+    first_status: str
+    transitions: Mapping[Any, Mapping[type[Event], str]]
+    check: Callable[[StreamRecord, Sequence[Entry[Event]]], list[Problem]]
+    """The kind's own invariants, over entries whose chain is sound."""
+
+
+@dataclass(frozen=True)
+class History:
+    record: StreamRecord
+    entries: list[Entry[Event]]
+    """Every entry that can be read, quarantined ones too."""
+    problems: list[Problem]
+
+    @property
+    def damage(self) -> Problem | None:
+        """The first problem that rules out running the stream or trusting its result."""
+        return next((problem for problem in self.problems if not problem.quarantined), None)
+
+    @property
+    def sound(self) -> list[Entry[Event]]:
+        """The entries that state is folded from."""
+        return _without(self.entries, self.problems)
+
+
+async def read_history(store: Store, kind: Kind, row: int) -> History:
+    chain = ChainReader(kind.decoder)
+    after = -1
+    while True:
+        page = await persevere(store.page, row, after)
+        for chunk in page.chunks:
+            chain.feed(chunk.body.split(b"\n"))
+            after = chunk.sequence
+        if not page.more:
+            break
+        await asyncio.sleep(0)
+    problems = chain.problems + _check_end(chain, page.record)
+    if not problems:
+        problems = check_stamps(chain.entries)
+        broken = kind.check(page.record, _without(chain.entries, problems))
+        # The chain has shown that the sequence is whole. Any gap now is a quarantined entry.
+        problems += [problem for problem in broken if problem.rule != "S-1"]
+    return History(page.record, chain.entries, problems)
+
+
+def describe(problem: Problem) -> str:
+    where = "" if problem.sequence is None else f" at entry {problem.sequence}"
+    return f"{problem.rule}{where}: {problem.message}"
+
+
+def _without(entries: list[Entry[Event]], problems: list[Problem]) -> list[Entry[Event]]:
+    left_out = {problem.sequence for problem in problems if problem.quarantined}
+    return [entry for entry in entries if entry.sequence not in left_out] if left_out else entries
+
+
+def _check_end(chain: ChainReader, record: StreamRecord) -> list[Problem]:
+    head = record.head
+    if chain.length != head.length:
+        message = f"the stream should have {head.length} entries, but ends after {chain.length}"
+        return [Problem("HEAD", chain.length, message)]
+    if chain.head != head.hash:
+        return [Problem("HEAD", chain.length - 1, "it is not the entry that the stream ended with")]
+    return []

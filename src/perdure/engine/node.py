@@ -1,0 +1,245 @@
+"""A node: one worker's membership of a store, and its search for work there."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
+
+from perdure.engine.authority import Authority
+from perdure.engine.lease import Lease
+from perdure.engine.patience import persevere
+from perdure.engine.recovery import Recovery
+from perdure.engine.residents import Residents, Route
+from perdure.engine.stream import Host, Stream
+from perdure.engine.system import (
+    LATE_ROUTE,
+    SYSTEM,
+    LateArrivals,
+    SystemLog,
+    late_arrivals_creation,
+)
+from perdure.engine.timers import Alarm
+from perdure.errors import StoreUnavailable
+from perdure.journal.system import SystemDegraded
+from perdure.store.operations import Claim, Join, Leave, Reap
+from perdure.store.records import READY, Survey
+
+if TYPE_CHECKING:
+    from perdure.engine.engine import Engine
+
+log = logging.getLogger("perdure")
+
+MISMATCH = "mismatch"
+"""The kind of hold that each new node tries again, since its code may fit."""
+
+_TICK_S = 0.25
+_TICKS_PER_SWEEP = 4
+_CLAIM_BATCH = 200
+_PROBATION_S = 1.0
+_CLOCK_JUMP_S = 30.0
+
+
+class Node:
+    def __init__(self, engine: "Engine", lease_ms: int) -> None:
+        self.id = engine.random_hex(64)
+        self.engine = engine
+        self.lease = Lease(self.id, lease_ms, engine.clock, engine.committer)
+        self.accepting = False
+        self._routes = {
+            LATE_ROUTE: Route(SYSTEM, lambda stream: LateArrivals(stream, engine.clock))
+        }
+        host = Host(self.id, engine.clock, engine.committer, engine.limits, self.nudge, self._gone)
+        self.system = SystemLog(host)
+        self.residents = Residents(host, engine.store, self._routes, engine.spawn)
+        self._nudged = asyncio.Event()
+        self._recovery: Recovery | None = Recovery()
+        self._alarm: Alarm | None = None
+        self._unserved: set[str] = set()
+        self._starved = False
+        self._draining = False
+        self._next_suspect_at = float("-inf")
+        self._tasks: list[asyncio.Task[None]] = []
+
+    def serves(self, route: str) -> bool:
+        return route in self._routes
+
+    def expect_elsewhere(self, route: str) -> None:
+        """Say once that this node has made work which only another can do."""
+        if route not in self._routes and route not in self._unserved:
+            self._unserved.add(route)
+            log.warning(
+                "%s is not one of this runtime's workflows, so it waits for a worker that has it.",
+                route,
+            )
+
+    async def start(self, routes: Mapping[str, Route]) -> None:
+        engine = self.engine
+        self._routes.update(routes)
+        engine.committer.on_recovered = self._outage_ended
+        await engine.committer.submit(late_arrivals_creation(engine.clock))
+        await self._join(retry=MISMATCH)
+        self._keeper = engine.spawn(self.lease.keep(self._replaced))
+        self._tasks = [engine.spawn(self._patrol()), engine.spawn(self._tick())]
+
+    def nudge(self) -> None:
+        """Look at the store soon."""
+        self._nudged.set()
+
+    async def drain(self, grace_s: float) -> None:
+        """Start nothing new, give the steps in flight time to end, and hand everything over."""
+        self.accepting, self._draining = False, True
+        for task in self._tasks:
+            task.cancel()
+        residents = self.residents
+        for key in list(residents.loading):
+            residents.streams[key].drop()
+        self._complete_recovery()
+        loop = asyncio.get_running_loop()
+        deadline = loop.time() + grace_s
+        while any(stream.writable for stream in residents.streams.values()):
+            for stream in list(residents.streams.values()):
+                stream.drain()
+                if not stream.actor.busy or loop.time() >= deadline:
+                    stream.release()
+            await asyncio.sleep(0.005)
+        self._keeper.cancel()
+
+    async def leave(self) -> None:
+        await self.engine.committer.submit(Leave(self.id))
+
+    def drop_all(self) -> None:
+        self.accepting = False
+        for stream in list(self.residents.streams.values()):
+            stream.drop()
+
+    # Membership
+
+    async def _join(self, retry: str | None) -> None:
+        clock = self.engine.clock
+        stamp = clock.stamp(clock.now())
+        await self.lease.obtain(Join(self.id, self.lease.term_ms, stamp, [*self._routes], retry))
+        self.accepting = not self._draining
+        self.nudge()
+
+    async def _replaced(self) -> None:
+        log.warning("This worker's lease ran out, and others have taken its work. Joining again.")
+        self.drop_all()
+        await self._join(retry=None)
+
+    def _gone(self, stream: Stream) -> None:
+        self.residents.remove(stream)
+        key, departure = stream.identity.key, stream.departure
+        if stream.authority is not Authority.RETIRED or departure is None:
+            self.engine.watchers.nudge()
+        elif departure.closed:
+            self.engine.watchers.notify(key, stream.ending)
+            if not self._starved:
+                return
+        elif departure.hold is not None:
+            log.warning("%r is held (%s): %s", key, departure.hold.kind, departure.hold.reason)
+            self.engine.watchers.notify(key, None)
+        self.nudge()
+
+    # Looking for work
+
+    async def _patrol(self) -> None:
+        store = self.engine.store
+        while True:
+            await self._nudged.wait()
+            self._nudged.clear()
+            survey = await persevere(store.survey, self.id, [*self._routes])
+            if not self.accepting:
+                continue
+            for record in survey.flagged:
+                await self.residents.attend(record, self._recovery)
+            if await self._reap(survey):
+                self.nudge()
+                continue
+            if self._has_recovered(survey):
+                self._complete_recovery()
+            if await self._claim(survey):
+                self.nudge()
+
+    def _has_recovered(self, survey: Survey) -> bool:
+        """Whether all that other nodes left in mid-run has been claimed and loaded."""
+        orphans = survey.suspects or (survey.next_wake is not None and survey.next_wake < READY)
+        return not orphans and not self.residents.loading
+
+    async def _reap(self, survey: Survey) -> bool:
+        reaped = False
+        for node in dict.fromkeys(survey.dead + (survey.lapsed if self.lease.steady else [])):
+            last_seen = await self.engine.committer.submit(Reap(node))
+            if last_seen is not None:
+                self._recovery = self._recovery or Recovery()
+                self._recovery.took_over(last_seen)
+                reaped = True
+        return reaped
+
+    async def _claim(self, survey: Survey) -> bool:
+        engine, wake_at = self.engine, survey.next_wake
+        now, monotonic = engine.clock.now(), engine.clock.source.monotonic()
+        suspect = survey.suspects and monotonic >= self._next_suspect_at
+        if not suspect and (wake_at is None or wake_at >= now):
+            self._starved = False
+            self._wake_at(wake_at)
+            return False
+        room = self.residents.room
+        self._starved = room <= 0
+        if self._starved:
+            self.residents.make_room(_CLAIM_BATCH)
+            return False
+        if suspect:
+            self._next_suspect_at = monotonic + _PROBATION_S
+        claim = Claim(self.id, [*self._routes], now - 1, min(room, _CLAIM_BATCH), suspect)
+        return await engine.committer.submit(claim) > 0
+
+    def _wake_at(self, when: int | None) -> None:
+        if self._alarm is not None:
+            if self._alarm.when == when and self._alarm.callback is not None:
+                return
+            self._alarm.cancel()
+        self._alarm = None if when is None else self.engine.timers.at(when, self.nudge)
+
+    def _complete_recovery(self) -> None:
+        if self._recovery is not None:
+            self.system.record(self._recovery.completed(self.engine.clock.now()))
+            self._recovery = None
+
+    async def _tick(self) -> None:
+        """The slow poll: the safety net under hints, and the housekeeping."""
+        clock = self.engine.clock
+        watch = _jump_watch(clock.source.wall, clock.source.monotonic)
+        while True:
+            for _ in range(_TICKS_PER_SWEEP):
+                await asyncio.sleep(_TICK_S)
+                if abs(jump := watch()) > _CLOCK_JUMP_S:
+                    self._clock_jumped(jump)
+                self.nudge()
+            self.residents.evict_idle(clock.now())
+
+    # Trouble worth a record
+
+    def _outage_ended(self, error: StoreUnavailable, seconds: float) -> None:
+        self.lease.disturbed()
+        reason = f"Writes failed for {seconds:.1f} s: {error}"
+        affected = [*self.residents.streams][:100]
+        self.system.record(SystemDegraded(reason, "trail_storage", affected, "wait"))
+
+    def _clock_jumped(self, seconds: float) -> None:
+        reason = (
+            f"The wall clock jumped {abs(seconds):,.0f} s {'ahead' if seconds > 0 else 'back'}."
+        )
+        log.warning(reason)
+        self.system.record(SystemDegraded(reason, "clock", [], "wait"))
+
+
+def _jump_watch(wall: Callable[[], float], monotonic: Callable[[], float]) -> Callable[[], float]:
+    """A function that tells how far the wall clock has stepped since it was last called."""
+    offset = wall() - monotonic()
+
+    def jump() -> float:
+        nonlocal offset
+        before, offset = offset, wall() - monotonic()
+        return offset - before
+
+    return jump

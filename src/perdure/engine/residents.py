@@ -1,0 +1,142 @@
+"""The streams that a node has in memory: how they come in, and when they go."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Coroutine, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from perdure.clock import physical_ms
+from perdure.engine.actor import Actor
+from perdure.engine.history import History, Kind, describe, read_history
+from perdure.engine.patience import persevere
+from perdure.engine.recovery import Recovery
+from perdure.engine.stream import Host, Stream
+from perdure.journal.entries import Origin
+from perdure.journal.events import Event
+from perdure.store.port import Store
+from perdure.store.records import Hold, Identity, Message, StreamRecord
+
+log = logging.getLogger("perdure")
+
+CRASH_LOOP_AFTER = 5
+"""Deaths of a stream's owners, with no progress between them, that end in a hold."""
+_MAIL_PAGE = 1000
+
+
+@dataclass(frozen=True)
+class Route:
+    kind: Kind
+    actor: Callable[[Stream], Actor]
+
+
+class Residents:
+    def __init__(
+        self,
+        host: Host,
+        store: Store,
+        routes: Mapping[str, Route],
+        spawn: Callable[[Coroutine[Any, Any, None]], asyncio.Task[None]],
+    ) -> None:
+        self.streams: dict[str, Stream] = {}
+        self.loading: dict[str, asyncio.Task[None]] = {}
+        self._host = host
+        self._store = store
+        self._routes = routes
+        self._spawn = spawn
+
+    @property
+    def room(self) -> int:
+        return self._host.limits.resident - len(self.streams)
+
+    def adopt(self, identity: Identity, event: Event, cause: str, origin: Origin) -> Stream:
+        """Create a stream as ours and run it at once, so that its first commit starts work."""
+        route = self._routes[identity.route]
+        stream = self.streams[identity.key] = Stream(self._host, identity, route.kind)
+        first = stream.open(event, cause, origin)
+        stream.actor = route.actor(stream)
+        for _ in stream.actor.restore([first]):
+            pass
+        stream.actor.resume()
+        return stream
+
+    async def attend(self, record: StreamRecord, recovery: Recovery | None) -> None:
+        """See to a stream that the store has flagged: load it, or give it its mail."""
+        key = record.identity.key
+        stream = self.streams.get(key)
+        if stream is None:
+            kind = self._routes[record.identity.route].kind
+            stream = self.streams[key] = Stream(self._host, record.identity, kind, record)
+            self.loading[key] = self._spawn(self._load(stream, record.row, recovery))
+        elif stream.row == record.row and stream.writable and key not in self.loading:
+            messages = await persevere(self._store.inbox, record.row, _MAIL_PAGE)
+            try:
+                stream.read_mail(messages)
+            except Exception as error:
+                stream.trip(error)
+
+    def remove(self, stream: Stream) -> None:
+        key = stream.identity.key
+        if self.streams.get(key) is stream:
+            del self.streams[key]
+            if (load := self.loading.pop(key, None)) is not None:
+                load.cancel()
+
+    def evict_idle(self, now: int) -> None:
+        """The longer a stream would take to replay, the longer it may stay."""
+        idle_ms = self._host.limits.idle_seconds * 1000
+        for stream in self._idle():
+            if now - physical_ms(stream.hlc) > idle_ms + stream.length:
+                stream.release()
+
+    def make_room(self, wanted: int) -> None:
+        for stream in self._idle()[:wanted]:
+            stream.release()
+
+    def _idle(self) -> list[Stream]:
+        return [s for key, s in self.streams.items() if s.idle and key not in self.loading]
+
+    async def _load(self, stream: Stream, row: int, recovery: Recovery | None) -> None:
+        history = await read_history(self._store, stream.kind, row)
+        # Read before the replay: its last stretch may be live, and must meet the mail at once.
+        messages = await persevere(self._store.inbox, row, _MAIL_PAGE)
+        try:
+            timers = await self._restore(stream, history, messages)
+        except Exception as error:
+            timers = 0
+            stream.trip(error)
+        if recovery is not None:
+            recovery.loaded(stream, history, len(messages), timers)
+        del self.loading[stream.identity.key]
+        self._host.on_work()
+
+    async def _restore(self, stream: Stream, history: History, messages: list[Message]) -> int:
+        """Bring the stream to life, or hold it. Returns how many timers it had."""
+        if (hold := _reason_to_hold(history)) is not None:
+            stream.hold(hold)
+            return 0
+        for problem in history.problems:
+            log.warning("Quarantined in %r: %s.", stream.identity.key, describe(problem))
+        stream.actor = self._routes[stream.identity.route].actor(stream)
+        for _ in stream.actor.restore(history.sound):
+            await asyncio.sleep(0)
+        timers = stream.actor.timer_count
+        stream.read_mail(messages)
+        stream.actor.resume()
+        return timers
+
+
+def _reason_to_hold(history: History) -> Hold | None:
+    if history.damage is not None:
+        return Hold(
+            "damaged",
+            f"Its journal fails verification ({describe(history.damage)}). "
+            "Restore the store from a backup; `perdure verify` lists every problem.",
+        )
+    if history.record.crashes >= CRASH_LOOP_AFTER:
+        return Hold(
+            "crash-loop",
+            f"{history.record.crashes} workers in a row died while running it, with no step "
+            "finished in between. Fix what kills them, then release it.",
+        )
+    return None

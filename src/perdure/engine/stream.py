@@ -1,0 +1,227 @@
+"""A stream that this node writes: the bridge between one actor and the committer."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from perdure.clock import HybridClock
+from perdure.engine import authority
+from perdure.engine.actor import Actor
+from perdure.engine.authority import Authority, Trigger
+from perdure.engine.committer import Committer
+from perdure.engine.history import Kind
+from perdure.engine.limits import Limits
+from perdure.engine.tail import Tail
+from perdure.journal.entries import Origin
+from perdure.journal.events import Event
+from perdure.store.operations import Departure, Post, Refusal, Write
+from perdure.store.records import Hold, Identity, Message, StreamRecord
+
+log = logging.getLogger("perdure")
+
+_NOBODY = Actor()
+
+
+@dataclass(frozen=True)
+class Host:
+    """What all of a node's streams share."""
+
+    owner: str | None
+    clock: HybridClock
+    committer: Committer
+    limits: Limits
+    on_work: Callable[[], None]
+    """A write has left work in the store that this node may be able to take."""
+    on_gone: Callable[["Stream"], None]
+
+
+class Stream(Tail):
+    def __init__(
+        self, host: Host, identity: Identity, kind: Kind, record: StreamRecord | None = None
+    ) -> None:
+        super().__init__(kind, host.clock, record.head if record else None)
+        self.identity = identity
+        self.row = record.row if record else None
+        self.epoch = record.epoch if record else 1
+        self.crashes = record.crashes if record else 0
+        self.authority = Authority.ACTIVE_OWNER
+        self.actor = _NOBODY
+        self.departure: Departure | None = None
+        self._last_event: Event | None = None
+        self._host = host
+        self._queued = False
+        self._effects: list[Write | Post] = []
+        self._consumed: list[str] | None = None
+        self._read: set[str] = set()
+        self._progressed = False
+        self._in_flight: Write | None = None
+        self._creation: asyncio.Future[Refusal | None] | None = None
+
+    @property
+    def writable(self) -> bool:
+        return self.departure is None and self.authority is not Authority.RECOVERY_REQUIRED
+
+    @property
+    def idle(self) -> bool:
+        return self.writable and not (self._queued or self._in_flight or self.actor.busy)
+
+    @property
+    def ending(self) -> Event | None:
+        """The event that closed the stream, once that is durable."""
+        return self._last_event if self.authority is Authority.RETIRED else None
+
+    @property
+    def full(self) -> bool:
+        limits = self._host.limits
+        return self.length >= limits.journal_entries or self.size >= limits.journal_bytes
+
+    # For the actor
+
+    def append(self, event: Event, cause: int | str, now: int, origin: Origin | None = None) -> int:
+        if not self._queued:
+            self.touch()
+        return Tail.append(self, event, cause, now, origin)
+
+    def touch(self) -> None:
+        """Ask for a place in the next commit."""
+        if not self._queued:
+            self._queued = True
+            self._host.committer.enqueue(self)
+
+    def send(self, effect: Write | Post) -> None:
+        """Create or message another stream, if and only if this one's next write lands."""
+        self._effects.append(effect)
+        self.touch()
+
+    def made_progress(self) -> None:
+        if self.crashes:
+            self.crashes = 0
+            self._progressed = True
+            self.touch()
+
+    def close(self, last_event: Event, yields: bool) -> None:
+        self._last_event = last_event
+        self._depart(Departure(closed=True, yields=yields))
+
+    def hold(self, hold: Hold) -> None:
+        self._depart(Departure(hold=hold))
+
+    def trip(self, error: Exception) -> None:
+        """Hold after an error in perdure itself, which must not stop the other streams."""
+        log.error("Cannot run %r.", self.identity.key, exc_info=error)
+        self.hold(Hold("error", f"perdure could not run it: {error!r}. Please report this."))
+
+    def limit_hold(self) -> Hold:
+        limits = self._host.limits
+        return Hold(
+            "limit",
+            f"Its journal has reached the limit of {limits.journal_entries:,} entries or "
+            f"{limits.journal_bytes:,} bytes. Raise journal_entries or journal_bytes (in "
+            "perdure.Limits, or with --limit), then release it. Children have their own journals.",
+        )
+
+    # For the node
+
+    async def created(self) -> Refusal | None:
+        """Wait for the answer to a new stream's first write."""
+        self._creation = asyncio.get_running_loop().create_future()
+        return await self._creation
+
+    def read_mail(self, messages: list[Message]) -> None:
+        for message in messages:
+            if not self.writable:
+                return
+            if message.id not in self._read:
+                self._clock.observe(message.hlc)
+                if not self.actor.deliver(message):
+                    return
+                self._read.add(message.id)
+                self._consumed = self._consumed or []
+                self._consumed.append(message.id)
+                self.touch()
+        if not self._read and self.writable:
+            self._consumed = []  # nothing came, but the flag that brought us here must go
+            self.touch()
+
+    def drain(self) -> None:
+        if self.authority is Authority.ACTIVE_OWNER:
+            self.authority = authority.after(self.authority, Trigger.DRAIN)
+
+    def release(self) -> None:
+        self._depart(Departure(wake_at=self.actor.wake_at))
+
+    def drop(self) -> None:
+        """Forget the stream without a word: it is no longer ours."""
+        if self.authority not in (Authority.RETIRED, Authority.RECOVERY_REQUIRED):
+            self.authority = authority.after(self.authority, Trigger.LOSE)
+            self._answer(Refusal.FENCED)
+            self._dismiss_actor()
+            self._host.on_gone(self)
+
+    def _depart(self, departure: Departure) -> None:
+        if self.writable:
+            self.drain()
+            self.authority = authority.after(self.authority, Trigger.RELEASE)
+            self.departure = departure
+            self._dismiss_actor()
+            self.touch()
+
+    def _dismiss_actor(self) -> None:
+        actor, self.actor = self.actor, _NOBODY
+        actor.close()
+
+    def _answer(self, refusal: Refusal | None) -> None:
+        if self._creation is not None and not self._creation.done():
+            self._creation.set_result(refusal)
+
+    # For the committer
+
+    def take(self) -> Write | None:
+        if self.authority is Authority.ACTIVE_OWNER:
+            if self._host.owner is not None and self.full:
+                self.hold(self.limit_hold())
+            self.actor.before_commit()
+        elif self.authority in (Authority.RETIRED, Authority.RECOVERY_REQUIRED):
+            return None
+        self._queued = False
+        start, chunks = self.cut()
+        self._in_flight = write = Write(
+            self.identity,
+            self.row,
+            self._host.owner,
+            self.epoch,
+            start,
+            chunks,
+            self.head,
+            self._consumed,
+            self._effects,
+            self.departure,
+            self._progressed,
+        )
+        self._consumed, self._effects, self._progressed = None, [], False
+        return write
+
+    def settle(self, result: int | Refusal) -> None:
+        write, self._in_flight = self._in_flight, None
+        assert write is not None
+        if isinstance(result, Refusal):
+            self._answer(result)
+            self.drop()
+            return
+        if self.row is None:
+            self.row = result
+            self._answer(None)
+        if write.consumed:
+            self._read.difference_update(write.consumed)
+        if write.consumed is not None or write.effects:
+            self._host.on_work()
+        if write.departure is None:
+            self.actor.after_commit()
+        elif self.authority is Authority.HANDOFF_PENDING:
+            self.authority = authority.after(self.authority, Trigger.CONFIRM)
+            self._host.on_gone(self)
+
+    def fail(self, error: BaseException) -> None:
+        if self._creation is not None and not self._creation.done():
+            self._creation.set_exception(error)

@@ -1,0 +1,64 @@
+"""System streams: one for each node, and one that any node may own for late arrivals."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from msgspec import Raw
+
+from perdure.clock import HybridClock
+from perdure.engine.actor import Actor
+from perdure.engine.history import Kind
+from perdure.engine.stream import Host, Stream
+from perdure.engine.tail import Tail
+from perdure.journal.entries import Entry, Origin, Problem, decoder_for
+from perdure.journal.events import Event
+from perdure.journal.system import LateArrival, SystemEvent
+from perdure.store.operations import Write
+from perdure.store.records import LATE_ARRIVALS, Identity, Message, StreamRecord
+
+
+def _check(record: StreamRecord, entries: Sequence[Entry[Event]]) -> list[Problem]:
+    if entries and entries[0].origin != _origin(record.identity.key):
+        return [Problem("CHAIN", 0, "these entries belong to another stream")]
+    return []
+
+
+def _origin(key: str) -> Origin:
+    return Origin(key, key)
+
+
+SYSTEM = Kind("system", decoder_for(SystemEvent), "open", {"open": {}}, _check)
+LATE_ROUTE = "~system"
+
+
+class SystemLog:
+    """A node's own stream. It has no owner to lose, so it outlasts a lost lease."""
+
+    def __init__(self, host: Host) -> None:
+        self._clock = host.clock
+        self._key = f"~node-{host.owner}"
+        identity = Identity(self._key, SYSTEM.name, route="")
+        self._stream = Stream(replace(host, owner=None, on_gone=lambda _: None), identity, SYSTEM)
+
+    def record(self, event: SystemEvent) -> None:
+        _record(self._stream, event, self._key, self._clock)
+
+
+class LateArrivals(Actor):
+    def __init__(self, stream: Stream, clock: HybridClock) -> None:
+        self._stream = stream
+        self._clock = clock
+
+    def deliver(self, message: Message) -> bool:
+        _record(self._stream, LateArrival(message.to, Raw(message.body)), message.id, self._clock)
+        return True
+
+
+def _record(stream: Stream, event: SystemEvent, cause: str, clock: HybridClock) -> None:
+    origin = None if stream.length else _origin(stream.identity.key)
+    stream.append(event, cause, clock.now(), origin)
+
+
+def late_arrivals_creation(clock: HybridClock) -> Write:
+    """The stream starts empty, so that mail has somewhere to go."""
+    return Tail(SYSTEM, clock).creation(Identity(LATE_ARRIVALS, SYSTEM.name, LATE_ROUTE), None)

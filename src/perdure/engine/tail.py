@@ -1,0 +1,73 @@
+"""The growing end of a stream: entries that are stamped and chained, but not yet stored."""
+
+from perdure.clock import HybridClock
+from perdure.engine.history import Kind
+from perdure.journal.entries import GENESIS, HASH_LENGTH, Entry, Origin, seal
+from perdure.journal.events import Event
+from perdure.store.operations import Departure, Write
+from perdure.store.records import READY, Chunk, Head, Identity
+
+_CHUNK_BYTES = 256 * 1024
+
+
+class Tail:
+    def __init__(self, kind: Kind, clock: HybridClock, head: Head | None = None) -> None:
+        self.kind = kind
+        self._clock = clock
+        self._lines: list[bytes] = []
+        self._move_to(head or Head(0, 0, GENESIS, 0, kind.first_status))
+        clock.observe(self.hlc)
+
+    def _move_to(self, head: Head) -> None:
+        self.length = head.length
+        self.size = head.size
+        self.hash = head.hash
+        self.hlc = head.hlc
+        self.status = head.status
+
+    @property
+    def head(self) -> Head:
+        return Head(self.length, self.size, self.hash, self.hlc, self.status)
+
+    def open(self, event: Event, cause: str, origin: Origin) -> Entry[Event]:
+        """Write the first entry."""
+        now = self._clock.now()
+        self.append(event, cause, now, origin)
+        return Entry(0, self.hlc, now, cause, event, origin)
+
+    def append(self, event: Event, cause: int | str, now: int, origin: Origin | None = None) -> int:
+        """Add an entry, and return its sequence number. `now` is a reading of our own clock."""
+        sequence = self.length
+        hlc = self._clock.stamp(now)
+        fields = (sequence, hlc, now, cause, event)
+        line = seal(self.hash, fields if origin is None else (*fields, origin))
+        self._lines.append(line)
+        self.length = sequence + 1
+        self.size += len(line)
+        self.hash = line[:HASH_LENGTH]
+        self.hlc = hlc
+        self.status = self.kind.transitions[self.status].get(type(event), self.status)
+        return sequence
+
+    def rewind(self, head: Head) -> None:
+        """Forget the entries after `head`. None of them may have been cut yet."""
+        del self._lines[len(self._lines) - (self.length - head.length) :]
+        self._move_to(head)
+
+    def cut(self) -> tuple[int, list[Chunk]]:
+        """Hand over the new entries: the sequence number of the first, and all as chunks."""
+        lines, self._lines = self._lines, []
+        start = self.length - len(lines)
+        chunks, first, size = [], 0, 0
+        for end, line in enumerate(lines, 1):
+            size += len(line)
+            if size >= _CHUNK_BYTES or end == len(lines):
+                chunks.append(Chunk(start + first, b"\n".join(lines[first:end])))
+                first, size = end, 0
+        return start, chunks
+
+    def creation(self, identity: Identity, wake_at: int | None = READY) -> Write:
+        """The write that creates this stream with no owner. Anyone may make it."""
+        start, chunks = self.cut()
+        departure = Departure(wake_at)
+        return Write(identity, None, None, 0, start, chunks, self.head, departure=departure)

@@ -1,0 +1,68 @@
+"""Waiting for streams to end or be held, whichever node runs them."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+
+from perdure.engine.patience import persevere
+from perdure.journal.events import Event
+from perdure.store.port import Store
+
+_POLL_S = 1.0
+_KEYS_PER_QUERY = 500
+_REST_PER_KEY_S = 0.00005  # keeps the looking to a small share of the time, however many wait
+
+
+class Watchers:
+    def __init__(self, store: Store, is_resident: Callable[[str], bool]) -> None:
+        self._store = store
+        self._is_resident = is_resident
+        self._waiting: dict[str, dict[asyncio.Future[Event | None], None]] = {}
+        self._nudged = asyncio.Event()
+
+    async def wait(self, key: str) -> Event | None:
+        """The stream's last event if it ended here, or None when the store has the answer."""
+        future: asyncio.Future[Event | None] = asyncio.get_running_loop().create_future()
+        futures = self._waiting.setdefault(key, {})
+        futures[future] = None
+        try:
+            if not self._is_resident(key):
+                await self._look([key])
+            return await future
+        finally:
+            del futures[future]
+            if not futures:
+                del self._waiting[key]
+
+    def notify(self, key: str, last_event: Event | None) -> None:
+        for future in self._waiting.get(key, ()):
+            if not future.done():
+                future.set_result(last_event)
+
+    def nudge(self) -> None:
+        self._nudged.set()
+
+    def fail(self, error: BaseException) -> None:
+        for futures in self._waiting.values():
+            for future in futures:
+                if not future.done():
+                    future.set_exception(error)
+
+    async def run(self) -> None:
+        while True:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_POLL_S):
+                    await self._nudged.wait()
+            self._nudged.clear()
+            keys = [key for key in self._waiting if not self._is_resident(key)]
+            for start in range(0, len(keys), _KEYS_PER_QUERY):
+                batch = keys[start : start + _KEYS_PER_QUERY]
+                await self._look(batch)
+                await asyncio.sleep(len(batch) * _REST_PER_KEY_S)
+
+    async def _look(self, keys: list[str]) -> None:
+        records = await persevere(self._store.find, keys)
+        going = {r.identity.key for r in records if not r.closed and r.hold is None}
+        for key in keys:
+            if key not in going:
+                self.notify(key, None)
