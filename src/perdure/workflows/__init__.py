@@ -1,0 +1,1 @@
+"""Python workflows: ordinary `async` code, made durable by a deterministic loop and replay."""

@@ -1,0 +1,308 @@
+"""The life of each call to a step or a child: scheduled, started, retried, and completed.
+
+A call is started at the last moment before a commit, so one that is cancelled before then has
+no effect at all. The step's body runs only after that commit.
+"""
+
+import asyncio
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, cast
+
+from msgspec import Raw
+
+from perdure.engine.tail import Tail
+from perdure.errors import BadValue, UsageError
+from perdure.journal import events, failures, ids
+from perdure.journal.entries import Origin
+from perdure.journal.events import InvokeScheduled, Outcome, RetryPolicy
+from perdure.journal.system import LateArrival
+from perdure.workflows import messages
+from perdure.workflows.attempts import Attempt, StepInfo
+from perdure.workflows.definitions import Definition, Step, Workflow
+from perdure.workflows.kind import EXECUTION, identity_of
+from perdure.workflows.retry import ONE_ATTEMPT, pause_ms
+from perdure.workflows.signature import Arguments
+
+if TYPE_CHECKING:
+    from perdure.workflows.instance import Instance
+
+_ABANDONED = Outcome(
+    error=failures.Failure("CancelledError", "the workflow stopped waiting", "asyncio.exceptions")
+)
+
+
+@dataclass(slots=True, eq=False)
+class Invocation:
+    position: int
+    target: Definition[..., Any]
+    input: Raw
+    arguments: Arguments | None
+    """Already decoded, for the first attempt. Later ones get a fresh copy."""
+    policy: RetryPolicy
+    child_key: str | None
+    sequence: int
+    """The latest entry about this call, which is the cause of the next."""
+    on_done: Callable[["Invocation"], None] | None = None
+    attempt: int = 0
+    failures: int = 0
+    running: Attempt | None = None
+    cancelling: bool = False
+    outcome: Outcome | None = None
+    value: Any = None
+
+    def result(self) -> Any:
+        if self.outcome is not None and self.outcome.error is not None:
+            raise failures.rebuild(self.outcome.error)
+        return self.value
+
+    def decode(self, outcome: Outcome) -> None:
+        if outcome.error is None:
+            self.value = self.target.signature.result.decode(outcome.ok)
+        self.outcome = outcome
+
+
+class Invocations:
+    def __init__(self, instance: "Instance") -> None:
+        self.open: dict[int, Invocation] = {}
+        self.ready: dict[int, Invocation] = {}
+        """Calls that need an attempt: new ones, retries that are due, and those cut off."""
+        self.in_flight: dict[int, Invocation] = {}
+        self.unawaited: dict[int, Invocation] = {}
+        """Calls that belong to no task, so that no task's cancellation reaches them."""
+        self._instance = instance
+        self._launching: list[Invocation] = []
+
+    # What the code does
+
+    async def call(
+        self, target: Definition[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]
+    ) -> Any:
+        loop = self._instance.loop
+        if loop.halted:
+            await loop.create_future()
+        invocation = self.schedule(target, args, kwargs)
+        try:
+            await _until_done(invocation, loop)
+        except asyncio.CancelledError:
+            self.cancel(invocation)
+            if invocation.position in self.open:
+                try:
+                    await _until_done(invocation, loop)  # a child cleans up before its parent
+                except asyncio.CancelledError:
+                    self._forget(invocation)
+            raise
+        return invocation.result()
+
+    def schedule(
+        self, target: Definition[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]
+    ) -> Invocation:
+        instance, signature = self._instance, target.signature
+        signature.check()
+        packed = signature.pack(args, kwargs)
+        arguments = signature.unpack(packed)
+        is_child = isinstance(target, Workflow)
+        if is_child and instance.origin.stream_id.count(".") >= ids.DEEPEST_CHILD:
+            raise UsageError(
+                f"Child workflows nest at most {ids.DEEPEST_CHILD} deep. Use a loop instead."
+            )
+        position = instance.promises.allocate()
+        child_key = ids.child_key(instance.key, position) if is_child else None
+        policy = ONE_ATTEMPT if target.retry is None else target.retry.policy
+        command = InvokeScheduled(position, target.kind, target.name, packed, policy, child_key)
+        same = None if instance.recorder.live else functools.partial(_same_call, target)
+        policy = instance.recorder.act(command, same).retry_policy
+        invocation = self.open[position] = self.ready[position] = Invocation(
+            position, target, packed, arguments, policy, child_key, instance.recorder.sequence
+        )
+        instance.promises.open(position)
+        return invocation
+
+    def cancel(self, invocation: Invocation) -> None:
+        """Give a step up at once. A child that has started stays open until it has ended."""
+        instance, position = self._instance, invocation.position
+        if position not in self.open or invocation.cancelling:
+            return
+        invocation.cancelling = True
+        if invocation.attempt and invocation.child_key is not None:
+            reason = instance.cancel_reason or f"its parent {instance.key!r} stopped waiting"
+            instance.post(invocation.child_key, messages.Cancel(reason))
+        else:
+            self._forget(invocation)
+
+    def cancel_unawaited(self) -> None:
+        for invocation in list(self.unawaited.values()):
+            self.cancel(invocation)
+        self.unawaited.clear()
+
+    def _forget(self, invocation: Invocation) -> None:
+        if invocation.position in self.open:
+            self._close(invocation)
+            if invocation.attempt:
+                self._instance.recorder.record(
+                    events.InvokeCompleted(
+                        invocation.position, _ABANDONED, invocation.attempt, True
+                    )
+                )
+
+    def _close(self, invocation: Invocation) -> None:
+        position = invocation.position
+        del self.open[position]
+        self.ready.pop(position, None)
+        self.unawaited.pop(position, None)
+        self._stop(invocation)
+        self._instance.promises.close(position)
+        self._instance.agenda.remove(position)
+
+    def _stop(self, invocation: Invocation) -> None:
+        self.in_flight.pop(invocation.position, None)
+        if invocation.running is not None:
+            invocation.running.stop()
+            invocation.running = None
+
+    # What the journal says, live and on replay alike
+
+    def started(self, event: events.InvokeStarted, sequence: int) -> None:
+        invocation = self._expect(event.promise_id)
+        invocation.attempt, invocation.sequence = event.attempt, sequence
+        self._instance.agenda.remove(event.promise_id)
+        if invocation.child_key is None:
+            self.ready[event.promise_id] = invocation  # until we learn how the attempt ended
+        else:
+            self.ready.pop(event.promise_id, None)
+
+    def retrying(self, event: events.InvokeRetrying, sequence: int) -> None:
+        invocation = self._expect(event.promise_id)
+        invocation.failures += 1
+        invocation.sequence = sequence
+        self.ready.pop(event.promise_id, None)
+        self._instance.agenda.add(event.promise_id, event.retry_at)
+
+    def completed(self, event: events.InvokeCompleted) -> None:
+        invocation = self._expect(event.promise_id)
+        if invocation.outcome is None:
+            try:
+                invocation.decode(event.result)
+            except BadValue as error:
+                self._instance.recorder.unfit(f"Operation {event.promise_id} is stored. {error}")
+        self._close(invocation)
+        if invocation.on_done is not None:
+            invocation.on_done(invocation)
+
+    def _expect(self, position: int) -> Invocation:
+        if position not in self.open:
+            why = f"The journal runs operation {position}, but the code now cancels it."
+            self._instance.recorder.unfit(why)
+        return self.open[position]
+
+    # What happens only live
+
+    def due(self, position: int) -> None:
+        self.ready[position] = self.open[position]
+        self._instance.stream.touch()
+
+    def record_starts(self) -> None:
+        instance, stream = self._instance, self._instance.stream
+        ready, self.ready = self.ready, {}
+        now = instance.clock.now()
+        for position, invocation in ready.items():
+            invocation.attempt += 1
+            event = events.InvokeStarted(position, invocation.attempt, stream.epoch)
+            invocation.sequence = stream.append(event, invocation.sequence, now)
+            if invocation.child_key is None:
+                self.in_flight[position] = invocation
+                self._launching.append(invocation)
+            else:
+                self._create_child(invocation, invocation.child_key)
+
+    def launch(self) -> None:
+        instance = self._instance
+        launching, self._launching = self._launching, []
+        for invocation in launching:
+            if invocation.position not in self.in_flight:
+                continue  # cancelled while its start was being committed
+            step = cast(Step[..., Any], invocation.target)
+            arguments = invocation.arguments or step.signature.unpack(invocation.input)
+            invocation.arguments = None
+            info = StepInfo(
+                self._id_of(invocation), invocation.attempt, instance.stream.epoch, instance.key
+            )
+            report = functools.partial(self._attempt_ended, invocation)
+            invocation.running = Attempt(instance.runner, step, arguments, info, report)
+
+    def child_ended(self, result: messages.Result, cause: str) -> None:
+        position = ids.position_of(result.promise_id, self._instance.origin.stream_id)
+        if position is not None and position in self.open:
+            self._complete(self.open[position], result.result, cause)
+        else:
+            self._too_late(result)
+
+    def stop_all(self) -> None:
+        for invocation in list(self.in_flight.values()):
+            self._stop(invocation)
+
+    def _create_child(self, invocation: Invocation, key: str) -> None:
+        instance, digest = self._instance, cast(Workflow[..., Any], invocation.target).digest
+        child_id = self._id_of(invocation)
+        started = events.ExecutionStarted(digest, invocation.input, child_id, key, instance.key)
+        tail = Tail(EXECUTION, instance.clock)
+        cause = ids.entry_id(instance.origin.stream_id, invocation.sequence)
+        tail.open(started, cause, Origin(child_id, instance.origin.correlation_id))
+        instance.stream.send(tail.creation(identity_of(started)))
+        instance.runner.node.expect_elsewhere(digest)
+        invocation.arguments = None
+
+    def _attempt_ended(
+        self, invocation: Invocation, attempt: Attempt, outcome: Outcome, retryable: bool
+    ) -> None:
+        if invocation.running is not attempt:
+            self._too_late(messages.Result(self._id_of(invocation), outcome))
+            return
+        instance = self._instance
+        invocation.running = None
+        del self.in_flight[invocation.position]
+        if outcome.error and retryable and invocation.failures + 1 < invocation.policy.attempts:
+            retry_at = instance.clock.now() + pause_ms(invocation.policy, invocation.failures + 1)
+            event = events.InvokeRetrying(
+                invocation.position, invocation.attempt, outcome.error, retry_at
+            )
+            instance.take_input(event, invocation.sequence)
+        else:
+            self._complete(invocation, outcome, invocation.sequence)
+
+    def _complete(self, invocation: Invocation, outcome: Outcome, cause: int | str) -> None:
+        try:
+            invocation.decode(outcome)
+        except BadValue as error:
+            outcome = invocation.outcome = Outcome(
+                error=failures.capture(error.with_traceback(None))
+            )
+        event = events.InvokeCompleted(invocation.position, outcome, invocation.attempt)
+        self._instance.take_input(event, cause)
+
+    def _too_late(self, result: messages.Result) -> None:
+        late = LateArrival(self._instance.key, Raw(messages.encode(result)))
+        self._instance.runner.node.system.record(late)
+
+    def _id_of(self, invocation: Invocation) -> str:
+        return ids.promise_id(self._instance.origin.stream_id, invocation.position)
+
+
+def _until_done(invocation: Invocation, loop: asyncio.AbstractEventLoop) -> asyncio.Future[None]:
+    future: asyncio.Future[None] = asyncio.Future(loop=loop)
+    invocation.on_done = lambda _: future.set_result(None)
+    return future
+
+
+def _same_call(
+    target: Definition[..., Any], recorded: InvokeScheduled, command: InvokeScheduled
+) -> bool:
+    """The retry policy may differ: the recorded one goes on applying."""
+    return (
+        recorded.promise_id == command.promise_id
+        and recorded.kind == command.kind
+        and recorded.function_name == command.function_name
+        and (recorded.child_key is None) == (command.child_key is None)
+        and target.signature.same_input(recorded.input, command.input)
+    )

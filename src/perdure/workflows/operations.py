@@ -1,0 +1,75 @@
+"""What workflow code calls in place of the clock, of randomness, and of waiting for input."""
+
+from collections.abc import Coroutine
+from datetime import datetime
+from functools import lru_cache
+from typing import Any, Literal, TypeVar, overload
+from uuid import UUID
+
+from perdure.clock import to_datetime
+from perdure.journal import ids
+from perdure.journal.events import RandomGenerated, TimeRecorded
+from perdure.journal.values import Codec
+from perdure.workflows.definitions import Call
+from perdure.workflows.join_sets import JoinSet
+from perdure.workflows.loop import current_instance
+from perdure.workflows.recorder import same_promise
+
+T = TypeVar("T")
+
+
+def now() -> datetime:
+    """The time in UTC, to the millisecond. Replay gives the same answer."""
+    instance = current_instance("now")
+    command = TimeRecorded(instance.promises.allocate(), instance.recorder.now)
+    return to_datetime(instance.recorder.act(command, same_promise).time)
+
+
+def random() -> float:
+    """A number from 0 up to but not including 1. Replay gives the same answer."""
+    return float(_draw("random", "float"))
+
+
+def uuid4() -> UUID:
+    """A random UUID. Replay gives the same answer."""
+    return UUID(_draw("uuid4", "uuid"))
+
+
+def _draw(caller: str, form: Literal["float", "uuid"]) -> str:
+    instance = current_instance(caller)
+    entropy = instance.runner.node.engine.entropy
+    value = UUID(int=entropy.getrandbits(128), version=4) if form == "uuid" else entropy.random()
+    command = RandomGenerated(instance.promises.allocate(), str(value), form)
+    return instance.recorder.act(command, _same_draw).value
+
+
+def _same_draw(recorded: RandomGenerated, command: RandomGenerated) -> bool:
+    return same_promise(recorded, command) and recorded.form == command.form
+
+
+@overload
+def receive(name: str, type: type[T]) -> Coroutine[Any, Any, T]: ...
+@overload
+def receive(name: str, type: Any = Any) -> Coroutine[Any, Any, Any]: ...
+def receive(name: str, type: Any = Any) -> Coroutine[Any, Any, Any]:
+    """Wait for the next signal of this name, and give its payload, decoded as `type`.
+
+    A payload that does not fit is used up, and raises `BadValue`.
+    """
+    instance = current_instance("receive")
+    codec = _payload_codec(ids.check_name(name, "A signal's name"), type)
+
+    async def receive() -> Any:
+        return codec.decode(await instance.signals.receive(name))
+
+    return Call(receive(), instance.loop.next_order())
+
+
+@lru_cache(maxsize=256)
+def _payload_codec(name: str, annotation: Any) -> Codec[Any]:
+    return Codec(annotation, f"The payload of signal {name!r}")
+
+
+def join_set() -> JoinSet:
+    """A new, empty join set."""
+    return JoinSet()

@@ -1,0 +1,88 @@
+"""The promises that an execution has open, and how its journal says that it waits on them."""
+
+import heapq
+from collections.abc import Sized
+
+from perdure.journal.events import AwaitKind, ExecutionAwaiting, WaitChange
+from perdure.journal.waits import LONGEST_LIST, to_ranges
+
+
+class Promises:
+    def __init__(self) -> None:
+        self.joins: list[Sized | None] = []
+        """For each task inside a join set: the members that `all` lacks, or None for `next`."""
+        self._count = 0
+        self._open: dict[int, str | None] = {}  # the name of a signal wait, else None
+        self._opened: dict[int, None] = {}  # these two: the changes since the last wait
+        self._closed: list[int] = []
+
+    def allocate(self) -> int:
+        self._count += 1
+        return self._count - 1
+
+    def open(self, position: int, signal_name: str | None = None) -> None:
+        self._open[position] = signal_name
+        self._opened[position] = None
+
+    def close(self, position: int) -> None:
+        del self._open[position]
+        if position in self._opened:
+            del self._opened[position]
+        else:
+            self._closed.append(position)
+
+    def awaiting(self) -> ExecutionAwaiting:
+        """The wait on all that is open. Its cost follows what changed since the last one."""
+        opened, closed, self._opened, self._closed = self._opened, self._closed, {}, []
+        if len(closed) >= len(self._open):
+            self._open = dict(self._open.items())  # a dict that was large stays slow to walk
+        kind: AwaitKind = "Any"
+        if self.joins:
+            lacking = self.joins[0] if len(self.joins) == 1 else None
+            if lacking is not None and len(lacking) == len(self._open):
+                kind = "All"
+        elif len(self._open) == 1:
+            ((position, name),) = self._open.items()
+            if name is None:
+                return ExecutionAwaiting([position], "Single")
+            return ExecutionAwaiting([position], "Signal", position, name)
+        signals = [(it, name) for it in opened if (name := self._open[it]) is not None] or None
+        if len(self._open) <= LONGEST_LIST:
+            return ExecutionAwaiting([*self._open], kind, signals=signals)
+        change = WaitChange(to_ranges(opened), to_ranges(closed))
+        return ExecutionAwaiting(change, kind, signals=signals)
+
+
+class Agenda:
+    """When each open timer and each pending retry falls due."""
+
+    def __init__(self) -> None:
+        self._due: dict[int, int] = {}
+        self._heap: list[tuple[int, int]] = []
+
+    def __len__(self) -> int:
+        return len(self._due)
+
+    def add(self, position: int, when: int) -> None:
+        if len(self._heap) > 64 + 2 * len(self._due):
+            self._heap = sorted((at, it) for it, at in self._due.items())
+        self._due[position] = when
+        heapq.heappush(self._heap, (when, position))
+
+    def remove(self, position: int) -> None:
+        self._due.pop(position, None)
+
+    def earliest(self) -> int | None:
+        heap = self._heap
+        while heap and self._due.get(heap[0][1]) != heap[0][0]:
+            heapq.heappop(heap)
+        return heap[0][0] if heap else None
+
+    def pop_before(self, time: int) -> int | None:
+        """The position that fell due first, if any did before `time`."""
+        earliest = self.earliest()
+        if earliest is None or earliest >= time:
+            return None
+        position = heapq.heappop(self._heap)[1]
+        del self._due[position]
+        return position

@@ -1,0 +1,64 @@
+"""Looking into a real store, and getting between it and the engine."""
+
+import asyncio
+import contextlib
+import inspect
+
+from perdure.runtime import inspection
+from perdure.store import open_store
+
+
+class Intercepted:
+    """A real store whose commits pass through `around(operations, commit)`."""
+
+    def __init__(self, store, around):
+        self._store = store
+        self._around = around
+
+    async def commit(self, operations):
+        return await self._around(operations, self._store.commit)
+
+    def __getattr__(self, name):
+        return getattr(self._store, name)
+
+
+@contextlib.asynccontextmanager
+async def opened(path):
+    store = await open_store(path)
+    try:
+        yield store
+    finally:
+        await store.close()
+
+
+async def histories(path, kind=None):
+    """Every stream's verified history, by key."""
+    async with opened(path) as store:
+        return {
+            record.identity.key: await inspection.history_of(store, record)
+            async for record in inspection.records(store, kind)
+        }
+
+
+async def assert_verifies(path):
+    found = await histories(path)
+    assert found
+    assert {key: history.problems for key, history in found.items() if history.problems} == {}
+
+
+async def system_events(path, cls):
+    found = await histories(path, "system")
+    entries = sorted(
+        (e for history in found.values() for e in history.entries), key=lambda e: e.hlc
+    )
+    return [entry.event for entry in entries if isinstance(entry.event, cls)]
+
+
+async def until(condition, seconds=30):
+    """Poll a plain or async function until its answer is true, and return that answer."""
+    async with asyncio.timeout(seconds):
+        while True:
+            answer = condition()
+            if answer := await answer if inspect.isawaitable(answer) else answer:
+                return answer
+            await asyncio.sleep(0.005)
