@@ -1,0 +1,87 @@
+"""Run every contestant in turn, several rounds over, and hold the medians against the targets."""
+
+import argparse
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections import defaultdict
+
+from rich.console import Console
+from rich.table import Table
+
+CONTESTANTS = {
+    "machine": ["machine"],
+    "perdure": ["on_perdure"],
+    "DBOS": ["on_dbos"],
+    "DBOS, WAL": ["on_dbos", "wal"],
+}
+WORKLOADS = {
+    "chain": "chain of 1,000 steps, steps/s",
+    "latency": "3-step workflow, median ms",
+    "concurrent": "100 in flight x 10 steps, steps/s",
+}
+# What is compared, its figure, the figure that it is divided by, and the bound.
+TARGETS = [
+    ("chain against DBOS", ("perdure", "chain"), ("DBOS", "chain"), ">=", 5),
+    ("latency against DBOS", ("perdure", "latency"), ("DBOS", "latency"), "<=", 0.25),
+    ("100 in flight against DBOS", ("perdure", "concurrent"), ("DBOS", "concurrent"), ">=", 25),
+    ("fan-out of 10,000 against 1,000", ("perdure", "fan_out"), None, "<=", 12),
+    ("import perdure against asyncio", ("machine", "import"), None, "<=", 3),
+]
+
+
+def collect(rounds: int, parent: str | None, progress: Console) -> dict[tuple[str, str], list]:
+    samples = defaultdict(list)
+    for number in range(1, rounds + 1):
+        for name, (module, *arguments) in CONTESTANTS.items():
+            progress.print(f"round {number} of {rounds}: {name}")
+            with tempfile.TemporaryDirectory(prefix="perdure-bench-", dir=parent) as directory:
+                command = [sys.executable, "-m", f"bench.contestants.{module}", directory]
+                output = subprocess.check_output([*command, *arguments])
+            for figure, value in json.loads(output.splitlines()[-1]).items():
+                samples[name, figure].append(value)
+    return samples
+
+
+def spread(values: list[float]) -> str:
+    def number(value: float) -> str:
+        return f"{value:,.0f}" if value >= 100 else f"{value:.2f}"
+
+    return f"{number(statistics.median(values))} ({number(min(values))}-{number(max(values))})"
+
+
+def report(samples: dict[tuple[str, str], list], console: Console) -> bool:
+    runtimes = [name for name in CONTESTANTS if (name, "chain") in samples]
+    figures = Table("workload", *runtimes, title="median (lowest-highest)")
+    for figure, label in WORKLOADS.items():
+        figures.add_row(label, *(spread(samples[name, figure]) for name in runtimes))
+    console.print(figures)
+    console.print(f"Bare SQLite commits a second: {spread(samples['machine', 'commits'])}\n")
+
+    targets, all_met = Table("ratio", "measured", "target", ""), True
+    for label, figure, divisor, relation, bound in TARGETS:
+        ratio = statistics.median(samples[figure])
+        if divisor is not None:
+            ratio /= statistics.median(samples[divisor])
+        met = ratio >= bound if relation == ">=" else ratio <= bound
+        all_met &= met
+        targets.add_row(label, f"{ratio:.2f}", f"{relation} {bound}", "met" if met else "MISSED")
+    console.print(targets)
+    return all_met
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="make bench", description=__doc__)
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument(
+        "--directory", default=".", help="where the stores go; it should be on a real disk"
+    )
+    options = parser.parse_args()
+    samples = collect(options.rounds, options.directory, Console(stderr=True))
+    return 0 if report(samples, Console(width=110, highlight=False)) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,43 @@
+import asyncio
+import json
+import sys
+
+import perdure
+from bench import workloads
+
+
+@perdure.step
+async def noop(number: int) -> int:
+    return number
+
+
+@perdure.workflow
+async def chain(steps: int) -> int:
+    return sum([await noop(number) for number in range(steps)])
+
+
+@perdure.workflow
+async def fan_out(steps: int) -> int:
+    return sum(await asyncio.gather(*(noop(number) for number in range(steps))))
+
+
+async def main(directory: str) -> dict[str, float]:
+    async with perdure.Runtime(f"{directory}/bench.db", workflows=[chain, fan_out]) as runtime:
+
+        def runner(workflow):
+            async def run(steps):
+                return await (await runtime.start(workflow, steps)).result()
+
+            return run
+
+        async def fan(steps):
+            return await workloads.timed(workloads.checked(runner(fan_out), steps))
+
+        figures = await workloads.measure(runner(chain))
+        # Ten small ones, so that both sides do the same work and meet the same share of pauses.
+        small = sum([await fan(1000) for _ in range(10)]) / 10
+        return figures | {"fan_out": await fan(10_000) / small}
+
+
+if __name__ == "__main__":
+    print(json.dumps(asyncio.run(main(sys.argv[1]))))

@@ -1,0 +1,29 @@
+"""The workloads that every contestant runs. `run(steps)` starts a chain and awaits its result."""
+
+import asyncio
+import statistics
+import time
+
+
+async def timed(work) -> float:
+    started = time.perf_counter()
+    await work
+    return time.perf_counter() - started
+
+
+async def checked(run, steps: int) -> None:
+    result = await run(steps)
+    if result != sum(range(steps)):
+        raise AssertionError(f"a chain of {steps} steps gave {result!r}")
+
+
+async def measure(run) -> dict[str, float]:
+    await asyncio.gather(*(checked(run, 10) for _ in range(20)))  # warm up
+    chain = await timed(checked(run, 1000))
+    latencies = [await timed(checked(run, 3)) for _ in range(100)]
+    together = await timed(asyncio.gather(*(checked(run, 10) for _ in range(100))))
+    return {
+        "chain": 1000 / chain,
+        "latency": statistics.median(latencies) * 1000,
+        "concurrent": 1000 / together,
+    }
