@@ -1,0 +1,105 @@
+"""Progress on a terminal. It takes one line of stderr, and leaves nothing behind."""
+
+import asyncio
+import contextlib
+import sys
+import time
+from collections.abc import AsyncIterator, Callable, Iterator
+
+from rich.live import Live
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn
+from rich.spinner import Spinner
+from rich.text import Text
+
+from perdure.cli import output, wording
+from perdure.cli.activity import Activity, Child, Signal, Step, Timer
+from perdure.engine.patience import persevere
+from perdure.errors import StoreError
+from perdure.journal.entries import ChainReader
+from perdure.runtime import inspection
+from perdure.store.port import Store
+from perdure.workflows.kind import EXECUTION
+
+_REFRESH_S = 0.2
+_MOST_NAMES = 3
+_SPINNER = Spinner("dots").frames
+
+
+@contextlib.contextmanager
+def bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
+    """Gives the function that moves the bar on."""
+    if not output.shows_progress():
+        yield lambda _: None
+        return
+    columns = (SpinnerColumn(), label, BarColumn(), MofNCompleteColumn())
+    with Progress(*columns, console=output.progress_console(), transient=True) as progress:
+        task = progress.add_task(label, total=total)
+        yield lambda amount: progress.advance(task, amount)
+
+
+@contextlib.asynccontextmanager
+async def following(store: Store, key: str) -> AsyncIterator[None]:
+    """Show what an execution is doing, whichever worker runs it."""
+    if not output.shows_progress():
+        yield
+        return
+    # What the code prints to the terminal goes above the line. What it prints to a pipe stays.
+    with Live(
+        console=output.progress_console(),
+        auto_refresh=False,
+        transient=True,
+        redirect_stdout=sys.stdout.isatty(),
+    ) as live:
+        task = asyncio.create_task(_follow(store, key, live))
+        try:
+            yield
+        finally:
+            task.cancel()
+            await asyncio.wait([task])
+
+
+async def _follow(store: Store, key: str, live: Live) -> None:
+    activity, after = Activity(), -1
+    with contextlib.suppress(StoreError):  # the runtime meets it too, and reports it
+        row = (await inspection.find_execution(store, key)).row
+        while True:
+            page = await persevere(store.page, row, after)
+            for chunk in page.chunks:
+                reader = ChainReader(EXECUTION.decoder)
+                reader.feed(chunk.body.split(b"\n"))
+                activity.feed(reader.entries)
+                after = chunk.sequence
+            words = summary(activity, int(time.time() * 1000))
+            frame = _SPINNER[int(time.monotonic() / _REFRESH_S) % len(_SPINNER)]
+            line = Text.assemble((frame, "cyan"), " ", output.harmless(words))
+            line.truncate(live.console.width - 1, overflow="ellipsis")
+            live.update(line, refresh=True)
+            await asyncio.sleep(0 if page.more else _REFRESH_S)
+
+
+def summary(activity: Activity, now: int) -> str:
+    pending = activity.waiting_for()
+    steps = [it for it in pending if isinstance(it, Step)]
+    parts = [f"{wording.count(activity.steps_done, 'step')} done"]
+    if activity.children_done:
+        parts.append(f"{wording.count(activity.children_done, 'child', 'children')} done")
+    if running := [step.name for step in steps if step.retry_at is None]:
+        parts.append(f"{len(running):,} in flight ({_names(running)})")
+    if activity.retries:
+        parts.append(wording.count(activity.retries, "retry", "retries"))
+    if retries := [(it.retry_at, it.name) for it in steps if it.retry_at is not None]:
+        when, name = min(retries)
+        parts.append(f"{name} again {wording.due(when, now)}")
+    if children := [it.name for it in pending if isinstance(it, Child)]:
+        number = wording.count(len(children), "child", "children")
+        parts.append(f"waiting for {number} ({_names(children)})")
+    if signals := [repr(it.name) for it in pending if isinstance(it, Signal)]:
+        parts.append(f"waiting for signal {_names(signals)}")
+    if timers := [it.fire_at for it in pending if isinstance(it, Timer)]:
+        parts.append(f"timer {wording.due(min(timers), now)}")
+    return " · ".join(parts)
+
+
+def _names(names: list[str]) -> str:
+    distinct = list(dict.fromkeys(names))
+    return ", ".join(distinct[:_MOST_NAMES]) + (", …" if len(distinct) > _MOST_NAMES else "")

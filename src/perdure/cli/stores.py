@@ -1,0 +1,68 @@
+"""Opening the store, for commands that would rather give up than wait for ever."""
+
+import contextlib
+import functools
+from collections.abc import AsyncIterator, Awaitable, Callable
+from typing import Any, TypeVar, cast
+
+from perdure.cli.options import STORE_VARIABLE
+from perdure.engine.patience import persevere_for
+from perdure.errors import NotFound, StoreError, StoreUnavailable
+from perdure.runtime.runtime import OPENING_PATIENCE_S, Runtime
+from perdure.store import open_store
+from perdure.store.port import Store
+
+T = TypeVar("T")
+
+MEMORY = ":memory:"
+
+
+class NoStore(NotFound):
+    """Nothing is at the store's path, and this command creates nothing."""
+
+
+async def connect(location: str, *, create: bool) -> Store:
+    """The store as a worker needs it: once it is open, an outage only stalls the caller."""
+    try:
+        return await _briefly(functools.partial(open_store, location, create=create))
+    except NotFound as error:
+        raise NoStore(f"{error} Name one with --store or {STORE_VARIABLE}.") from None
+
+
+async def connect_briefly(location: str, *, create: bool = False) -> Store:
+    """The store as a client needs it: a long outage is an error."""
+    return cast(Store, _Impatient(await connect(location, create=create)))
+
+
+@contextlib.asynccontextmanager
+async def reading(location: str) -> AsyncIterator[Store]:
+    store = await connect_briefly(location)
+    try:
+        yield store
+    finally:
+        await store.close()
+
+
+@contextlib.asynccontextmanager
+async def client(location: str, *, create: bool = False) -> AsyncIterator[Runtime]:
+    async with Runtime(await connect_briefly(location, create=create)) as runtime:
+        yield runtime
+
+
+async def _briefly(call: Callable[..., Awaitable[T]], *args: object) -> T:
+    try:
+        return await persevere_for(OPENING_PATIENCE_S, call, *args)
+    except StoreUnavailable as error:
+        # Of another class, since the engine would go on retrying this one.
+        raise StoreError(
+            f"{error} Gave up after {OPENING_PATIENCE_S:g} s. "
+            "Try again when the store is unlocked, writable and has room."
+        ) from None
+
+
+class _Impatient:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+
+    def __getattr__(self, name: str) -> Callable[..., Awaitable[Any]]:
+        return functools.partial(_briefly, getattr(self._store, name))

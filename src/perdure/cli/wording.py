@@ -1,0 +1,66 @@
+"""Times, counts, values and commands, as people read them."""
+
+import os
+import shlex
+import shutil
+import sys
+from datetime import datetime
+from pathlib import Path
+
+from perdure.cli.options import DEFAULT_STORE, STORE_VARIABLE
+
+_UNITS = (("d", 86_400), ("h", 3_600), ("min", 60), ("s", 1))
+
+
+def count(number: int, singular: str, plural: str | None = None) -> str:
+    return f"{number:,} {singular if number == 1 else plural or singular + 's'}"
+
+
+def duration(ms: int) -> str:
+    if ms < 1000:
+        return f"{max(ms, 0)} ms"
+    if ms < 59_950:
+        return f"{ms / 1000:.1f} s".replace(".0 ", " ")
+    seconds = round(ms / 1000)
+    parts: list[str] = []
+    for unit, size in _UNITS:
+        amount, seconds = divmod(seconds, size)
+        if amount or parts:
+            parts.append(f"{amount} {unit}" if amount else "")
+    return " ".join(parts[:2]).rstrip()
+
+
+def due(when: int, now: int) -> str:
+    return f"in {duration(when - now)}" if when >= now else f"{duration(now - when)} overdue"
+
+
+def moment(time: datetime) -> str:
+    return f"{time.astimezone():%Y-%m-%d %H:%M:%S %Z}"
+
+
+def shortened(text: str, longest: int | None) -> str:
+    return text if longest is None or len(text) <= longest else text[: longest - 1] + "…"
+
+
+def one_line(text: str) -> str:
+    return text.replace("\n", "\\n").replace("\t", "\\t")
+
+
+def command(name: str, subject: str, *options: str, store: str) -> str:
+    """A command to paste into the shell that ran this one."""
+    if store != DEFAULT_STORE or os.environ.get(STORE_VARIABLE):
+        options += ("--store", store)
+    words = (*options, "--", subject) if subject.startswith("-") else (subject, *options)
+    return shlex.join((*_program(), name, *words))
+
+
+def _program() -> list[str]:
+    script = Path(sys.argv[0])
+    if script.name != "perdure":
+        return [_as_typed(sys.executable), "-m", "perdure"]
+    return [_as_typed(sys.argv[0])]
+
+
+def _as_typed(program: str) -> str:
+    name = Path(program).name
+    return name if shutil.which(name) == program else program
