@@ -1,7 +1,9 @@
 PYTHON ?= python3
+SEEDS ?= 1000
+FIRST ?= 0
 BIN := .venv/bin
 
-.PHONY: test lint format demo bench clean
+.PHONY: test lint format demo bench simulate clean
 
 test: .venv/.dev
 	$(BIN)/pytest -n auto $(ARGS)
@@ -21,6 +23,9 @@ demo: .venv/.core
 
 bench: .venv/.bench
 	$(BIN)/python -m bench $(ARGS)
+
+simulate: .venv/.dev
+	$(BIN)/python -m tests.simulation --first $(FIRST) --seeds $(SEEDS)
 
 clean:
 	rm -rf .venv .mypy_cache .ruff_cache .pytest_cache .import_linter_cache .hypothesis

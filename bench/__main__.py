@@ -16,7 +16,9 @@ CONTESTANTS = {
     "perdure": ["on_perdure"],
     "DBOS": ["on_dbos"],
     "DBOS, WAL": ["on_dbos", "wal"],
+    "restart": ["restart"],
 }
+ONCE = {"restart"}  # these take long to set up, and repeat their own measurements
 WORKLOADS = {
     "chain": "chain of 1,000 steps, steps/s",
     "latency": "3-step workflow, median ms",
@@ -29,6 +31,10 @@ TARGETS = [
     ("100 in flight against DBOS", ("perdure", "concurrent"), ("DBOS", "concurrent"), ">=", 25),
     ("fan-out of 10,000 against 1,000", ("perdure", "fan_out"), None, "<=", 12),
     ("import perdure against asyncio", ("machine", "import"), None, "<=", 3),
+    ("verifying against writing", ("perdure", "verified"), ("perdure", "written"), ">=", 1),
+    ("restart time, full against empty", ("restart", "full ms"), ("restart", "empty ms"), "<=", 2),
+    ("restart memory", ("restart", "full memory"), ("restart", "empty memory"), "<=", 1.5),
+    ("slowest takeover, seconds", ("restart", "takeover"), None, "<=", 1),
 ]
 
 
@@ -36,6 +42,8 @@ def collect(rounds: int, parent: str | None, progress: Console) -> dict[tuple[st
     samples = defaultdict(list)
     for number in range(1, rounds + 1):
         for name, (module, *arguments) in CONTESTANTS.items():
+            if name in ONCE and number < rounds:
+                continue
             progress.print(f"round {number} of {rounds}: {name}")
             with tempfile.TemporaryDirectory(prefix="perdure-bench-", dir=parent) as directory:
                 command = [sys.executable, "-m", f"bench.contestants.{module}", directory]

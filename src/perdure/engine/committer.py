@@ -50,6 +50,7 @@ class _Request:
 
 class Committer:
     def __init__(self, store: Store) -> None:
+        self.failures = 0
         self.outage: StoreUnavailable | None = None
         self.on_recovered: Callable[[StoreUnavailable, float], None] | None = None
         """Hears of each outage when it is over, with its length in seconds."""
@@ -85,7 +86,7 @@ class Committer:
             if not operations:
                 continue
             started = loop.time()
-            results = await persevere(self._store.commit, operations, on_outage=self._stall)
+            results = await persevere(self._commit, operations, on_outage=self._stall)
             if self.outage is not None:
                 self._recover(self.outage, loop.time() - started)
             for pending, result in zip(self._batch, results, strict=True):
@@ -97,6 +98,13 @@ class Committer:
         for pending in (*self._batch, *self._queue):
             pending.fail(error)
         self._queue.clear()
+
+    async def _commit(self, operations: list[Operation[Any]]) -> list[Any]:
+        try:
+            return await self._store.commit(operations)
+        except StoreUnavailable:
+            self.failures += 1
+            raise
 
     def _take_batch(self) -> list[Operation[Any]]:
         operations = []

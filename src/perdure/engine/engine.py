@@ -9,7 +9,7 @@ from typing import Any
 
 from perdure.clock import Clock, HybridClock
 from perdure.engine.committer import Committer
-from perdure.engine.history import Kind
+from perdure.engine.history import Kind, pages
 from perdure.engine.limits import Limits
 from perdure.engine.node import Node
 from perdure.engine.patience import persevere
@@ -104,7 +104,11 @@ class Engine:
     async def post(self, key: str, body: bytes, urgent: bool = False) -> Refusal | None:
         stamp = self.clock.stamp(self.clock.now())
         message = Message(f"message:{self.random_hex()}", key, stamp, body, urgent)
-        return await self.submit(Post(message))
+        failures = self.committer.failures
+        refusal = await self.submit(Post(message))
+        # A commit that seemed to fail may have landed, and led to the very end that refuses it.
+        unsure = refusal is Refusal.CLOSED and self.committer.failures != failures
+        return None if unsure and await self._has_recorded(message) else refusal
 
     async def submit(self, operation: Operation[R]) -> R:
         """Commit an operation that may leave work for a node."""
@@ -118,6 +122,14 @@ class Engine:
         return next(iter(await persevere(self.store.find, [key])), None)
 
     # Inside
+
+    async def _has_recorded(self, message: Message) -> bool:
+        record = await self.find(message.to)
+        if record is not None:
+            async for page in pages(self.store, record.row):
+                if any(message.id.encode() in chunk.body for chunk in page.chunks):
+                    return True
+        return False
 
     def _is_resident(self, key: str) -> bool:
         return self.node is not None and key in self.node.residents.streams

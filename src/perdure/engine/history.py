@@ -1,7 +1,7 @@
 """Reading a stream back, verified. Recovery, results and `perdure verify` all come through here."""
 
 import asyncio
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ from perdure.engine.patience import persevere
 from perdure.journal.entries import ChainReader, Entry, Problem, check_stamps
 from perdure.journal.events import Event
 from perdure.store.port import Store
-from perdure.store.records import StreamRecord
+from perdure.store.records import Page, StreamRecord
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,15 @@ class Kind:
     transitions: Mapping[Any, Mapping[type[Event], str]]
     check: Callable[[StreamRecord, Sequence[Entry[Event]]], list[Problem]]
     """The kind's own invariants, over entries whose chain is sound."""
+
+    def fold(self, events: Iterable[Event]) -> str:
+        status = self.first_status
+        for event in events:
+            status = self.transitions[status].get(type(event), status)
+        return status
+
+    def is_final(self, status: str) -> bool:
+        return status != self.first_status and not self.transitions[status]
 
 
 @dataclass(frozen=True)
@@ -44,17 +53,21 @@ class History:
         return _without(self.entries, self.problems)
 
 
+async def pages(store: Store, row: int) -> AsyncIterator[Page]:
+    """All of a stream. The last page's record describes exactly the chunks that were given."""
+    page = await persevere(store.page, row, -1)
+    yield page
+    while page.more:
+        await asyncio.sleep(0)
+        page = await persevere(store.page, row, page.chunks[-1].sequence)
+        yield page
+
+
 async def read_history(store: Store, kind: Kind, row: int) -> History:
     chain = ChainReader(kind.decoder)
-    after = -1
-    while True:
-        page = await persevere(store.page, row, after)
+    async for page in pages(store, row):
         for chunk in page.chunks:
             chain.feed(chunk.body.split(b"\n"))
-            after = chunk.sequence
-        if not page.more:
-            break
-        await asyncio.sleep(0)
     problems = chain.problems + _check_end(chain, page.record)
     if not problems:
         problems = check_stamps(chain.entries)

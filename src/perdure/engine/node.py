@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from perdure.engine.authority import Authority
@@ -208,12 +208,15 @@ class Node:
     async def _tick(self) -> None:
         """The slow poll: the safety net under hints, and the housekeeping."""
         clock = self.engine.clock
-        watch = _jump_watch(clock.source.wall, clock.source.monotonic)
+        source = clock.source
+        # Starting from our own time also catches a step back while no worker was running.
+        offset = clock.now() / 1000 - source.monotonic()
         while True:
             for _ in range(_TICKS_PER_SWEEP):
                 await asyncio.sleep(_TICK_S)
-                if abs(jump := watch()) > _CLOCK_JUMP_S:
-                    self._clock_jumped(jump)
+                before, offset = offset, source.wall() - source.monotonic()
+                if abs(offset - before) > _CLOCK_JUMP_S:
+                    self._clock_jumped(offset - before)
                 self.nudge()
             self.residents.evict_idle(clock.now())
 
@@ -231,15 +234,3 @@ class Node:
         )
         log.warning(reason)
         self.system.record(SystemDegraded(reason, "clock", [], "wait"))
-
-
-def _jump_watch(wall: Callable[[], float], monotonic: Callable[[], float]) -> Callable[[], float]:
-    """A function that tells how far the wall clock has stepped since it was last called."""
-    offset = wall() - monotonic()
-
-    def jump() -> float:
-        nonlocal offset
-        before, offset = offset, wall() - monotonic()
-        return offset - before
-
-    return jump

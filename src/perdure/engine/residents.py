@@ -117,6 +117,8 @@ class Residents:
             return 0
         for problem in history.problems:
             log.warning("Quarantined in %r: %s.", stream.identity.key, describe(problem))
+        if history.entries:
+            self._host.clock.observe(history.sound[-1].hlc)
         stream.actor = self._routes[stream.identity.route].actor(stream)
         for _ in stream.actor.restore(history.sound):
             await asyncio.sleep(0)

@@ -53,6 +53,9 @@ class LateArrivals(Actor):
         _record(self._stream, LateArrival(message.to, Raw(message.body)), message.id, self._clock)
         return True
 
+    def resume(self) -> None:
+        self._stream.made_progress()  # it runs no code that could be what kills workers
+
 
 def _record(stream: Stream, event: SystemEvent, cause: str, clock: HybridClock) -> None:
     origin = None if stream.length else _origin(stream.identity.key)

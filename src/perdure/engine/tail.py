@@ -16,7 +16,6 @@ class Tail:
         self._clock = clock
         self._lines: list[bytes] = []
         self._move_to(head or Head(0, 0, GENESIS, 0, kind.first_status))
-        clock.observe(self.hlc)
 
     def _move_to(self, head: Head) -> None:
         self.length = head.length

@@ -117,3 +117,19 @@ class Release(Operation[bool]):
     """End a stream's hold. Gives False if it had none."""
 
     key: str
+
+
+class Reindex(Operation[bool]):
+    """Set what a stream's record derives from its entries, and if it is open make it ready.
+
+    Gives False, and does nothing, if the stream has an owner or is not `length` entries long.
+    """
+
+    row: int
+    length: int
+    status: str
+    closed: bool
+
+
+class RebuildIndexes(Operation[None]):
+    """Rebuild the database's own indexes from its tables."""

@@ -5,6 +5,7 @@ Any call may raise `StoreUnavailable`, after which trying again is right, or ano
 """
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, Protocol
 
 from perdure.store.operations import Operation
@@ -37,6 +38,12 @@ class Store(Protocol):
 
     async def inbox(self, row: int, limit: int) -> list[Message]:
         """A stream's oldest unread messages."""
+
+    async def audit(self) -> list[str]:
+        """What is wrong with the store that reading its streams one by one would not show."""
+
+    async def backup(self, destination: Path) -> None:
+        """Write a new file that holds the store as it was at one instant, while work goes on."""
 
     async def changed(self) -> None:
         """Return when someone else may have committed. This is only a hint."""

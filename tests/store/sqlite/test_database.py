@@ -22,7 +22,7 @@ async def test_commits_are_fully_durable(store):
     db = await database.Database.open(store, create=True)
     query = "SELECT * FROM pragma_journal_mode, pragma_synchronous, pragma_user_version"
     assert await db.read(lambda c: c.execute(query).fetchone()) == ("wal", 2, schema.FORMAT_VERSION)
-    await db.close()
+    db.close()
 
 
 @pytest.mark.parametrize("content", [b"x", b"my shopping list\n", b"\0" * 8192, "sqlite"])

@@ -46,6 +46,7 @@ class Database:
     def __init__(self, path: str, connection: sqlite3.Connection, locks: Locks) -> None:
         self.path = path
         self.locks = locks
+        self._file = Path(path).absolute()
         self._db = connection
         self._turn = asyncio.Lock()
         self._thread = None if path == MEMORY else ThreadPoolExecutor(1, "perdure-commit")
@@ -67,7 +68,7 @@ class Database:
         try:
             await database._prepare(size, create)
         except BaseException:
-            database._shut()
+            database.close()
             raise
         return database
 
@@ -161,15 +162,21 @@ class Database:
                 self.locks.stop_writing()
         self._commit_s += (time.perf_counter() - started - self._commit_s) / 16
 
-    async def close(self) -> None:
-        # Closing the last connection checkpoints. If the lock stays taken, we are not the last.
-        try:
-            with contextlib.suppress(StoreUnavailable, sqlite3.Error, OSError):
-                await self._begin("SELECT 1")
-        finally:
-            self._shut()
+    async def aside(self, work: Callable[[sqlite3.Connection], T]) -> T:
+        """Run a long read in a thread, on a connection of its own. Writers are not held up."""
 
-    def _shut(self) -> None:
+        def run() -> T:
+            with contextlib.closing(sqlite3.connect(self._file)) as db:
+                return work(db)
+
+        try:
+            if self.path == MEMORY:
+                return work(self._db)
+            return await asyncio.to_thread(run)
+        except (sqlite3.Error, OSError) as error:
+            raise self._translated(error) from error
+
+    def close(self) -> None:
         if self._thread is not None:
             self._thread.shutdown()
         self._db.close()

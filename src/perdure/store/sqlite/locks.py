@@ -1,7 +1,8 @@
 """File locks beside the database: one for writing, and one for each living node.
 
 SQLite before 3.51.3 can lose a commit when one connection checkpoints the WAL while another
-writes. Our checkpoints all happen inside a commit or a close, and those hold the write lock.
+writes. Our checkpoints happen inside a commit, which holds the write lock, or when the last
+connection closes, which SQLite does with the file to itself.
 The database file itself is never opened here: closing it would drop SQLite's own locks.
 """
 

@@ -23,7 +23,8 @@ _PAGE_BYTES = 1024 * 1024
 
 # The casts keep a value that someone edited by hand readable, so that the verifier can judge it.
 _RECORDS = """
-    SELECT id, key, kind, route, generation, length, size, CAST(hash AS BLOB), hlc, status,
+    SELECT id, key, kind, route, generation,
+           CAST(length AS INT), CAST(size AS INT), CAST(hash AS BLOB), CAST(hlc AS INT), status,
            created_at, closed, hold_kind, hold_reason, owner, epoch, wake_at, crashes
     FROM perdure_streams
 """

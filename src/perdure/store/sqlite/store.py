@@ -3,11 +3,12 @@
 import asyncio
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 from perdure.store.operations import Operation, Write
 from perdure.store.records import Chunk, Message, Page, StreamRecord, Survey
-from perdure.store.sqlite import reads
+from perdure.store.sqlite import reads, upkeep
 from perdure.store.sqlite.database import Database
 from perdure.store.sqlite.writes import Transaction
 
@@ -65,6 +66,12 @@ class SqliteStore:
     async def inbox(self, row: int, limit: int) -> list[Message]:
         return await self._database.read(lambda db: reads.inbox(db, row, limit))
 
+    async def audit(self) -> list[str]:
+        return await self._database.aside(upkeep.audit)
+
+    async def backup(self, destination: Path) -> None:
+        await self._database.aside(lambda db: upkeep.back_up(db, destination))
+
     async def changed(self) -> None:
         seen = self._data_version
         while self._data_version == seen:
@@ -72,7 +79,7 @@ class SqliteStore:
             self._data_version = await self._database.read(reads.data_version)
 
     async def close(self) -> None:
-        await self._database.close()
+        self._database.close()
 
     def _now_ms(self) -> int:
         return int(self._monotonic() * 1000)

@@ -153,6 +153,30 @@ class Transaction:
         )
         return cursor.rowcount > 0
 
+    def _reindex(self, reindex: op.Reindex) -> bool:
+        cursor = self._run(
+            f"""
+            UPDATE perdure_streams
+            SET status = ?1, closed = ?2,
+                wake_at = CASE WHEN NOT ?2 AND hold_kind IS NULL AND route != '' THEN {READY} END
+            WHERE id = ?3 AND length = ?4 AND owner IS NULL
+            """,
+            (reindex.status, reindex.closed, reindex.row, reindex.length),
+        )
+        return cursor.rowcount > 0
+
+    def _rebuild_indexes(self, _: op.RebuildIndexes) -> None:
+        for table in ("perdure_streams", "perdure_chunks", "perdure_inbox"):
+            self._run(f"REINDEX {table}")
+        # A stream in the name of a node that does not exist would never be reaped.
+        self._run(
+            f"""
+            UPDATE perdure_streams SET owner = NULL, epoch = epoch + 1, wake_at = {ORPHANED}
+            WHERE owner IS NOT NULL AND owner NOT IN (SELECT id FROM perdure_nodes)
+            """
+        )
+        self._floor = self._run("SELECT coalesce(max(hlc), 0) FROM perdure_streams").fetchone()[0]
+
     # Mail
 
     def _post(self, post: op.Post) -> Refusal | None:
@@ -314,6 +338,8 @@ _HANDLERS: dict[type, Callable[[Transaction, Any], Any]] = {
     op.Write: Transaction._write,
     op.Post: Transaction._post,
     op.Release: Transaction._release,
+    op.Reindex: Transaction._reindex,
+    op.RebuildIndexes: Transaction._rebuild_indexes,
     op.Join: Transaction._join,
     op.Renew: Transaction._renew,
     op.Leave: Transaction._leave,

@@ -1,0 +1,69 @@
+import os
+import subprocess
+import sys
+from collections import Counter
+
+import pytest
+
+from perdure.engine.lease import Lease
+from perdure.engine.stream import Stream
+from perdure.store.sqlite import writes
+from tests.simulation.world import SimulationFailure, simulate
+
+
+@pytest.mark.guarantee("EI-1", "EI-2", "EI-3", "EI-5", "EI-6", "REC-1", "REC-9", "REC-10")
+@pytest.mark.parametrize("first", range(0, 300, 50))
+def test_nothing_is_lost_or_run_twice_under_faults(first):
+    faults = sum((simulate(seed).faults for seed in range(first, first + 50)), Counter())
+    assert set(faults) == {"crash", "drain", "freeze", "outage", "clock step"}
+
+
+def test_a_seed_replays_exactly_in_any_process():
+    code = "from tests.simulation.world import simulate; print(simulate(7).trace.hexdigest())"
+    traces = {
+        subprocess.check_output(
+            [sys.executable, "-c", code], env=os.environ | {"PYTHONHASHSEED": hashing}, text=True
+        ).strip()
+        for hashing in ("1", "2")
+    }
+    assert traces == {simulate(7).trace.hexdigest()} != {simulate(8).trace.hexdigest()}
+
+
+def assert_caught(rule):
+    """Some seed must fail on `rule`, name itself, and fail the same way again."""
+    for seed in range(300):
+        try:
+            simulate(seed)
+        except SimulationFailure as failure:
+            assert str(failure).startswith(f"seed {seed}: ")
+            assert any(violation.startswith(rule) for violation in failure.violations)
+            with pytest.raises(SimulationFailure) as again:
+                simulate(seed)
+            assert again.value.violations == failure.violations
+            return
+    pytest.fail(f"no seed noticed that {rule} was broken")
+
+
+def test_it_fails_without_the_epoch_check(monkeypatch):
+    monkeypatch.setattr(writes, "_FENCE", "id = ? AND (1 OR ? OR ?) AND length = ?")
+    assert_caught("single authority")
+
+
+def test_it_fails_without_the_write_ahead_rule(monkeypatch):
+    take = Stream.take
+
+    def take_and_start_at_once(stream):
+        write = take(stream)
+        stream.actor.after_commit()
+        return write
+
+    monkeypatch.setattr(Stream, "take", take_and_start_at_once)
+    assert_caught("write-ahead")
+
+
+def test_it_fails_without_self_fencing(monkeypatch):
+    async def carry_on(lease):
+        pass
+
+    monkeypatch.setattr(Lease, "until_valid", carry_on)
+    assert_caught("single authority")
