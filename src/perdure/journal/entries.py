@@ -101,7 +101,7 @@ class ChainReader:
                     message = f"it is missing or out of order: entry {entry.sequence} is there"
                     self._broken(message, "S-1")
                     self.length = entry.sequence
-                elif digest.encode() != claimed:
+                elif not line.startswith(b"%s " % digest.encode()):
                     self._broken("its hash does not match: it was edited or is from another stream")
                 entry.hash = claimed.decode(errors="replace")
                 self.entries.append(entry)

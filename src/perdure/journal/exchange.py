@@ -6,12 +6,12 @@ Reading undoes exactly that, so that hashes can be checked away from the store.
 
 import functools
 import typing
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Annotated, Any
 
 import msgspec
 
-from perdure.clock import parse_hlc, parse_time
+from perdure.clock import format_time, parse_hlc, parse_time
 from perdure.errors import BadValue
 from perdure.journal import events, ids, invariants, system
 from perdure.journal.entries import GENESIS, Entry, Origin, Problem, check_stamps, hash_of
@@ -23,16 +23,20 @@ _TYPES: dict[object, type[Event]] = {
 }
 _PROMISES = ("promise_id", "join_set_id")
 # The fields that the invariants read. Any other may be missing from a file, or hold anything.
-_NEEDED: dict[str, Any] = {
-    "promise_id": str | int,
-    "join_set_id": str | int,
-    "attempt": int,
-    "failed_attempt": int,
-    "signal_name": str,
-    "delivery_id": int,
-    "waiting_on": list[str | int] | events.WaitChange,
+_SIGNAL = {"signal_name": str, "delivery_id": int}
+_NEEDED: dict[type[Event], dict[str, Any]] = {
+    events.InvokeStarted: {"attempt": int},
+    events.InvokeRetrying: {"failed_attempt": int},
+    events.SignalDelivered: _SIGNAL,
+    events.SignalReceived: _SIGNAL,
+    events.ExecutionAwaiting: {
+        "waiting_on": list[str | int] | events.WaitChange,
+        "kind": events.AwaitKind,
+    },
 }
-_MOST_WAITS = 10_000_000  # bounds the work that a few bytes of ranges can ask for
+_SEQUENCE = Annotated[int, msgspec.Meta(ge=-(2**62), le=2**62)]
+
+_Line = dict[str, Any]
 
 _fields = functools.cache(msgspec.structs.fields)
 
@@ -69,24 +73,40 @@ def export_entry(entry: Entry[Event], origin: Origin) -> dict[str, Any]:
 def verify_lines(text: str) -> tuple[int, list[Problem]]:
     """Check an exported journal. Returns how many entries it has, and its problems."""
     lines = list(_parse(text))
-    origin = _origin_of(line for _, line in lines)
-    entries = [_import(number, line, origin) for number, line in lines]
-    if sum(map(_range_sizes, entries)) > _MOST_WAITS:
-        raise BadValue(f"The journal waits on more than {_MOST_WAITS:,} promises, the limit.")
-    pairs = [(entry, line) for entry, (_, line) in zip(entries, lines, strict=True)]
+    types = [_type_of(number, line) for number, line in lines]
+    of_system = [issubclass(cls, system.SystemEvent) for cls in types]
+    if lines and all(of_system):
+        streams: dict[str, list[tuple[int, _Line]]] = {}  # they are exported merged
+        for number, line in lines:
+            streams.setdefault(_origin_of([line]).stream_id, []).append((number, line))
+        problems = [problem for stream in streams.values() for problem in _read(stream)[1]]
+    elif any(of_system):
+        why = "its event belongs in a system stream, and the file holds an execution"
+        raise _unreadable(lines[of_system.index(True)][0], why)
+    else:
+        entries, problems = _read(lines)
+        # A real promise takes up bytes somewhere, so this keeps the work linear in the file's size.
+        if sum(map(_range_sizes, entries)) > 100_000 + len(text):
+            raise BadValue("The journal waits on more promises than a file of its size can hold.")
+        problems += invariants.check(entries)
+    return len(lines), sorted(problems, key=lambda problem: problem.sequence or 0)
+
+
+def _read(lines: list[tuple[int, _Line]]) -> tuple[list[Entry[Event]], list[Problem]]:
+    """One stream's entries, and what is wrong with their hashes and stamps."""
+    origin = _origin_of([line for _, line in lines])
+    pairs = [(_import(number, line, origin), line) for number, line in lines]
     problems = _check_hashes(pairs, origin)
     problems += check_stamps(entry for entry, line in pairs if line.get("hlc") is not None)
-    if not entries or not all(isinstance(entry.event, system.SystemEvent) for entry in entries):
-        problems += invariants.check(entries)
-    return len(entries), sorted(problems, key=lambda problem: problem.sequence or 0)
+    return [entry for entry, _ in pairs], problems
 
 
-def _parse(text: str) -> Iterator[tuple[int, dict[str, Any]]]:
-    for number, line in enumerate(text.split("\n"), 1):
+def _parse(text: str) -> Iterator[tuple[int, _Line]]:
+    for number, line in enumerate(text.removeprefix("\ufeff").split("\n"), 1):
         if line.strip():
             try:
-                yield number, msgspec.json.decode(line, type=dict[str, Any])
-            except (msgspec.DecodeError, RecursionError) as error:
+                yield number, msgspec.json.decode(line, type=_Line)
+            except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
                 raise _unreadable(number, str(error)) from None
 
 
@@ -97,47 +117,57 @@ def _unreadable(number: int, why: str) -> BadValue:
     )
 
 
-def _origin_of(lines: Iterable[dict[str, Any]]) -> Origin:
+def _origin_of(lines: list[_Line]) -> Origin:
     for line in lines:
-        if isinstance(line.get("id"), str):
-            return Origin(line["id"].rpartition("#")[0], line.get("correlation_id", ""))
+        if isinstance(entry_id := line.get("id"), str) and "#" in entry_id:
+            return Origin(entry_id.rpartition("#")[0], line.get("correlation_id", ""))
+    for line in lines:  # a compact wait has only positions, which must be matched with ids
+        if isinstance(promise := line.get("promise_id"), str):
+            return Origin(promise.rpartition(".")[0], "")
     return Origin("", "")
 
 
-def _import(number: int, line: dict[str, Any], origin: Origin) -> Entry[Event]:
-    def field(name: str, annotation: Any) -> Any:
-        if name not in line:
-            raise _unreadable(number, f"it has no {name!r}")
-        try:
-            return msgspec.convert(line[name], annotation)
-        except msgspec.ValidationError as error:
-            raise _unreadable(number, f"its {name!r} is wrong ({error})") from None
+def _field(number: int, line: _Line, name: str, annotation: Any) -> Any:
+    if name not in line:
+        raise _unreadable(number, f"it has no {name!r}")
+    try:
+        return msgspec.convert(line[name], annotation)
+    except msgspec.ValidationError as error:
+        raise _unreadable(number, f"its {name!r} is wrong ({error})") from None
+
+
+def _type_of(number: int, line: _Line) -> type[Event]:
+    cls = _TYPES.get(_field(number, line, "type", str))
+    if cls is None:
+        raise _unreadable(number, f"there is no event type {line['type']!r}")
+    return cls
+
+
+def _import(number: int, line: _Line, origin: Origin) -> Entry[Event]:
+    field = functools.partial(_field, number, line)
 
     def local(promise: str | int) -> Any:
         position = ids.position_of(promise, origin.stream_id) if isinstance(promise, str) else None
         return promise if position is None else position
 
-    cls = _TYPES.get(field("type", str))
-    if cls is None:
-        raise _unreadable(number, f"there is no event type {line['type']!r}")
+    cls = _type_of(number, line)
+    needed = _NEEDED.get(cls, {})
     found: dict[str, Any] = {}
     for spec in _fields(cls):
         name = spec.name
         value: Any = line.get(name)
         if value is None and not spec.required:
             continue
-        if name in _NEEDED:
-            value = field(name, _NEEDED[name])
+        if name in needed:
+            value = field(name, needed[name])
         if name in _PROMISES:
-            value = local(value)
+            value = local(field(name, str | int))
         elif name == "waiting_on" and isinstance(value, list):
             value = [local(promise) for promise in value]
-        elif name == "kind" and cls is events.ExecutionAwaiting:
-            value = field(name, events.AwaitKind)
         elif name == "retry_policy":
             value = _policy(value)
         found[name] = value
-    sequence = field("sequence", int)
+    sequence = field("sequence", _SEQUENCE)
     try:
         hlc = 0 if line.get("hlc") is None else parse_hlc(field("hlc", str))
     except BadValue:
@@ -151,7 +181,6 @@ def _import(number: int, line: dict[str, Any], origin: Origin) -> Entry[Event]:
         _cause(line.get("causation_id"), origin),
         cls(**found),
         origin if sequence == 0 else None,
-        str(line.get("hash") or ""),
     )
 
 
@@ -159,13 +188,16 @@ def _policy(value: object) -> object:
     try:
         return msgspec.convert(value, events.RetryPolicy)
     except msgspec.ValidationError:
-        return value
+        attempts = value.get("attempts") if isinstance(value, dict) else None
+        return events.RetryPolicy(attempts) if type(attempts) is int else value
 
 
-def _recorded_at(line: dict[str, Any]) -> int:
+def _recorded_at(line: _Line) -> int:
     try:
-        return parse_time(line["recorded_at"])
-    except (KeyError, TypeError, ValueError):
+        time = parse_time(line["recorded_at"])
+        format_time(time)  # an offset can push it out of the years that a date can have
+        return time
+    except (KeyError, TypeError, ValueError, OverflowError):
         return 0  # no invariant reads it, and a hash that covers it will not match
 
 
@@ -183,21 +215,25 @@ def _range_sizes(entry: Entry[Event]) -> int:
     return sum(max(0, last - first + 1) for first, last in change.add + change.drop)
 
 
-def _check_hashes(
-    pairs: list[tuple[Entry[Event], dict[str, Any]]], origin: Origin
-) -> list[Problem]:
+def _check_hashes(pairs: list[tuple[Entry[Event], _Line]], origin: Origin) -> list[Problem]:
+    if all(line.get("hash") is None for _, line in pairs):
+        return []
     problems = []
     previous = GENESIS.decode()
     for entry, line in pairs:
-        digest = hash_of(previous, entry)
-        # The second test catches an edit that reading would drop, such as an added field.
-        if entry.hash and (digest != entry.hash or not _exports_as(entry, origin, line)):
+        try:
+            entry.hash = hash_of(previous, entry)
+            # This also catches an edit that reading would drop, such as an added field.
+            sound = line.get("hash") is None or _exports_as(entry, origin, line)
+        except RecursionError:  # it is nested deeper than anything that is stored
+            sound = False
+        if not sound:
             message = "its hash does not match: it was edited, or the entry before it is missing"
             problems.append(Problem("CHAIN", entry.sequence, message))
-        previous = entry.hash or digest
+        previous = line["hash"] if isinstance(line.get("hash"), str) else entry.hash
     return problems
 
 
-def _exports_as(entry: Entry[Event], origin: Origin, line: dict[str, Any]) -> bool:
+def _exports_as(entry: Entry[Event], origin: Origin, line: _Line) -> bool:
     exported = msgspec.json.encode(export_entry(entry, origin))
     return bool(msgspec.json.decode(exported) == line)

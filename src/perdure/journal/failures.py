@@ -4,11 +4,14 @@ Rebuilding looks only among classes that the process has already loaded, and cal
 constructor of a user's class: a journal can never make us import a module.
 """
 
+import base64
 import contextlib
+import inspect
 import sys
 import traceback
 import typing
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from types import MemberDescriptorType
 from typing import Any
 
 from msgspec import Raw, Struct
@@ -19,6 +22,7 @@ from perdure.journal import values
 LONGEST_TEXT = 64 * 1024
 """A message or a traceback is cut to this, and a larger attribute is left out."""
 _MOST_LINKED = 50  # causes and group members of one failure, in all
+_BUILTIN_ATTRIBUTES = {OSError: "errno", ImportError: "name"}  # they are in no `__dict__`
 
 
 class Failure(Struct, omit_defaults=True):
@@ -32,6 +36,8 @@ class Failure(Struct, omit_defaults=True):
     cause: "Failure | None" = None
     members: "list[Failure]" = []
     traceback: str = ""
+    binary: list[int | str] = []
+    """Positions in `args` and names in `attributes` that hold bytes, as base64."""
 
     def __str__(self) -> str:
         name = self.type.rpartition(".")[2]
@@ -52,35 +58,58 @@ def storable(text: str) -> str:
 
 def _capture(error: BaseException, budget: Iterator[int]) -> Failure:
     cls = type(error)
-    failure = Failure(cls.__qualname__, storable(_text(error)), cls.__module__)
+    failure = Failure(cls.__qualname__, storable(_text(error)), str(cls.__module__))
     failure.bases = [
         f"{base.__module__}:{base.__qualname__}"
         for base in cls.__mro__[1:]
         if issubclass(base, Exception) and base is not Exception
     ]
-    args = error.args
     if isinstance(error, BaseExceptionGroup):
-        args = (error.message,)
         members = zip(error.exceptions, budget, strict=False)
         failure.members = [_capture(member, budget) for member, _ in members]
-    elif isinstance(error, OSError) and error.filename is not None:
-        args = (error.errno, error.strerror, error.filename, None, error.filename2)
+    args = _arguments(error)
     if (raw := _detail(args)) is not None and args != (failure.message,):
         failure.args = raw
+        failure.binary = [index for index, value in enumerate(args) if isinstance(value, bytes)]
     for name, value in _attributes(error):
         if (raw := _detail(value)) is not None:
             failure.attributes[name] = raw
+            if isinstance(value, bytes):
+                failure.binary.append(name)
     if error.__cause__ is not None and next(budget, None) is not None:
         failure.cause = _capture(error.__cause__, budget)
     return failure
 
 
+def _arguments(error: Any) -> tuple[object, ...]:
+    if isinstance(error, BaseExceptionGroup):
+        return (error.message,)
+    if isinstance(error, OSError) and error.filename is not None:
+        return (error.errno, error.strerror, error.filename, None, error.filename2)
+    if _is_pydantic(type(error)):
+        found = error.errors()
+        return error.title, [(e["type"], e["loc"], e["msg"], _detail(e["input"])) for e in found]
+    return tuple(error.args)
+
+
 def _attributes(error: BaseException) -> Iterator[tuple[str, object]]:
     yield from vars(error).items()
     for cls in type(error).__mro__:
-        for name in vars(cls).get("__slots__", ()):
-            if hasattr(error, name) and not name.startswith("__"):
-                yield name, getattr(error, name)
+        if "__slots__" in vars(cls):
+            for name, member in vars(cls).items():
+                if isinstance(member, MemberDescriptorType) and hasattr(error, name):
+                    yield name, getattr(error, name)
+    for cls, name in _BUILTIN_ATTRIBUTES.items():
+        if isinstance(error, cls) and getattr(error, name) is not None:
+            yield name, getattr(error, name)
+
+
+def _is_pydantic(cls: type) -> bool:
+    """Its `ValidationError` keeps its state out of Python's reach."""
+    return any(
+        (base.__module__, base.__name__) == ("pydantic_core._pydantic_core", "ValidationError")
+        for base in cls.__mro__
+    )
 
 
 def _text(error: BaseException) -> str:
@@ -105,19 +134,25 @@ def rebuild(failure: Failure, unknown: type[Exception] = Exception) -> Exception
     """
     error = next(_candidates(failure, unknown))
     if failure.cause is not None:
-        error.__cause__ = rebuild(failure.cause, unknown)
+        # A frozen dataclass would refuse a plain assignment.
+        object.__setattr__(error, "__cause__", rebuild(failure.cause, unknown))
     return error
 
 
 def _candidates(failure: Failure, unknown: type[Exception]) -> Iterator[Exception]:
     """Exceptions that read as the recorded one did, the most faithful first."""
-    recorded = tuple(values.plain(failure.args)) if failure.args else (failure.message,)
+    stored = values.plain(failure.args) if failure.args else [failure.message]
+    recorded = tuple(
+        base64.b64decode(value) if index in failure.binary else value
+        for index, value in enumerate(stored)
+    )
     if failure.members:
         recorded = (*recorded, [rebuild(member, unknown) for member in failure.members])
     for cls in _classes(failure, unknown):
         for args in (recorded, (failure.message,)):
             try:
-                error = _instantiate(cls, args, failure.attributes)
+                error = _instantiate(cls, args)
+                _restore_attributes(error, failure)
             except Exception:
                 continue
             if _text(error) == failure.message:
@@ -146,27 +181,39 @@ def _classes(failure: Failure, unknown: type[Exception]) -> Iterator[type[Except
     yield Exception
 
 
-def _instantiate(
-    cls: type[Exception], args: tuple[Any, ...], attributes: dict[str, Raw]
-) -> Exception:
+def _instantiate(cls: type[Exception], args: tuple[Any, ...]) -> Exception:
+    if _is_pydantic(cls):
+        return _validation_error(cls, *args)
     builtin: Any = next(base for base in cls.__mro__ if base.__module__ == "builtins")
     if issubclass(cls, OSError | BaseExceptionGroup) and not issubclass(builtin, OSError):
         builtin = OSError if issubclass(cls, OSError) else ExceptionGroup
-    if builtin is UnicodeDecodeError and len(args) == 5:
-        data: bytes = values.Codec[bytes](bytes, "").decode(values.encode(args[1], ""))
-        args = (args[0], data, *args[2:])
     error: Exception = builtin.__new__(cls, *args)
-    builtin.__init__(error, *args)
-    hints = _hints(cls) if attributes else {}
-    for name, raw in attributes.items():
+    with contextlib.suppress(TypeError):  # a Unicode error whose text could not be stored
+        builtin.__init__(error, *args)
+    return error
+
+
+def _validation_error(cls: Any, title: str, found: Iterable[Any] = ()) -> Exception:
+    custom = sys.modules["pydantic_core"].PydanticCustomError
+    details = [
+        {"type": custom(kind, message), "loc": tuple(location), "input": value}
+        for kind, location, message, value in found
+    ]
+    error: Exception = cls.from_exception_data(title, details)
+    return error
+
+
+def _restore_attributes(error: Exception, failure: Failure) -> None:
+    hints = _hints(type(error)) if failure.attributes else {}
+    for name, raw in failure.attributes.items():
+        hint = bytes if name in failure.binary else hints.get(name, Any)
         try:
-            value = values.Codec[Any](hints.get(name, Any), name).decode(raw)
+            value = values.Codec[Any](hint, name).decode(raw)
         except BadValue:
             value = values.plain(raw)
         if name == "__notes__" or not name.startswith("__"):
             with contextlib.suppress(AttributeError):
                 object.__setattr__(error, name, value)
-    return error
 
 
 def _hints(cls: type[Exception]) -> dict[str, Any]:
@@ -179,11 +226,11 @@ def _hints(cls: type[Exception]) -> dict[str, Any]:
 
 
 def _loaded(module: str, qualname: str) -> type[Exception] | None:
-    # `vars`, not `getattr`: a module's `__getattr__` may import on demand.
-    found: object = sys.modules.get(module)
+    # Not `getattr` or `isinstance`: either may make a lazy module or object import on demand.
+    found: Any = sys.modules.get(module)
     for part in qualname.split("."):
-        found = getattr(found, "__dict__", {}).get(part)
-    if not isinstance(found, type):
+        found = inspect.getattr_static(found, part, None)
+    if not issubclass(type(found), type):
         # A class defined in a function, or in a file that ran as a script only once.
         matches = [
             cls

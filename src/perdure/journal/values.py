@@ -1,8 +1,9 @@
 """Users' values as JSON, typed by their annotations. Nothing here ever unpickles."""
 
 import dataclasses
+import enum
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import PurePath
 from typing import Any, Generic, TypeVar
 
@@ -17,6 +18,8 @@ DEEPEST_PAYLOAD = 200
 T = TypeVar("T")
 
 _NULL = Raw(b"null")
+# For subclasses, such as NumPy's float64. `str(value)` would ask the subclass for its own text.
+_SCALARS: dict[type, Callable[[Any], object]] = {str: str.__str__, int: int, float: float}
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 _AS_BRACKETS = bytes.maketrans(b"{}", b"[]")
 
@@ -33,9 +36,9 @@ def _encode_other(value: Any) -> object:
         return msgspec.json.decode(text)
     if isinstance(value, PurePath):
         return str(value)
-    for plain in (str, int, float):  # subclasses, such as NumPy's float64
-        if isinstance(value, plain):
-            return plain(value)
+    for scalar, convert in _SCALARS.items():
+        if isinstance(value, scalar):
+            return convert(value)
     raise TypeError(f"it holds a {type(value).__qualname__}, which has no JSON form")
 
 
@@ -44,8 +47,10 @@ def _decode_other(cls: Any, plain: Any) -> object:
         return cls.model_validate_json(_encoder.encode(plain))
     if cls is object:
         return plain
-    if isinstance(cls, type) and issubclass(cls, PurePath | str | int | float):
-        return cls(plain)
+    for scalar in _SCALARS:
+        if isinstance(cls, type) and issubclass(cls, PurePath | scalar):
+            build: Callable[[Any], object] = cls
+            return build(msgspec.convert(plain, scalar))
     raise TypeError(f"{getattr(cls, '__qualname__', cls)} cannot be built from JSON")
 
 
@@ -60,11 +65,12 @@ def encode(value: object, what: str) -> Raw:
         data = _encoder.encode(value)
         if b"null" in data:
             _refuse_lossy(value)
-        if b"\n" in data:  # only from a user's own Raw; an entry must stay on one line
-            data = _encoder.encode(msgspec.json.decode(data))
+        if len(data) <= LARGEST_PAYLOAD:
+            # A user's own Raw may be malformed, span lines, or be spelled as no export spells it.
+            data = _encoder.encode(plain(data))
     except RecursionError:
         raise _too_deep(what) from None
-    except (TypeError, ValueError, OverflowError, msgspec.MsgspecError) as error:
+    except Exception as error:  # a user's property or serializer may raise anything
         raise BadValue(
             f"{what} cannot be stored: {error}. Use JSON types, dataclasses, msgspec or "
             "pydantic models, datetime, Decimal, UUID, bytes, paths or enums."
@@ -108,39 +114,48 @@ def plain(raw: Raw | bytes) -> Any:
 
 def equivalent(first: object, second: object) -> bool:
     """Whether two values are stored alike, apart from the order of keys and of sets."""
-    left, right = plain(_encoder.encode(first)), plain(_encoder.encode(second))
-    if left == right:
+    if plain(_encoder.encode(first)) == plain(_encoder.encode(second)):
         return True
-    has_set = any(isinstance(part, set | frozenset) for part in _parts([first, second]))
-    return has_set and _unordered(left) == _unordered(right)
+    return _with_sorted_sets(first) == _with_sorted_sets(second)
 
 
-def _unordered(value: object) -> object:
-    if isinstance(value, list):
-        return sorted(map(_unordered, value), key=repr)
-    if isinstance(value, dict):
-        return {key: _unordered(value[key]) for key in sorted(value)}
-    return value
+def _with_sorted_sets(value: object) -> object:
+    if isinstance(value, set | frozenset):
+        return sorted(map(_with_sorted_sets, value), key=repr)
+    if isinstance(value, Mapping):
+        return {key: _with_sorted_sets(item) for key, item in value.items()}
+    inside = [_with_sorted_sets(part) for part in _inside(value)]
+    return (type(value), inside) if inside else repr(value)
 
 
-def _parts(value: Any) -> Iterator[object]:
-    """The value and everything inside it. It has been encoded, so it has no cycles."""
+def _inside(value: Any) -> Iterable[object]:
+    """What is stored one level below the value."""
+    if isinstance(value, list | tuple | set | frozenset):
+        return value
+    if isinstance(value, Mapping):
+        return value.values()
+    if isinstance(value, msgspec.Struct):
+        return msgspec.structs.astuple(value)
+    if isinstance(value, enum.Enum):
+        return (value.value,)
+    if dataclasses.is_dataclass(value):
+        return (getattr(value, field.name, None) for field in dataclasses.fields(value))
+    if _is_pydantic(type(value)):
+        fields = type(value).model_fields
+        return (part for name, part in value if not getattr(fields.get(name), "exclude", False))
+    return ()
+
+
+def _parts(value: object) -> Iterator[object]:
+    """The value and everything inside it, apart from the scalars that are stored as they are."""
     stack = [value]
+    seen = set()  # a model's own serializer can hide a cycle from the encoder
     while stack:
         part = stack.pop()
-        if part is None or type(part) in (str, int, bool):
-            continue
-        yield part
-        if isinstance(part, list | tuple | set | frozenset):
-            stack.extend(part)
-        elif isinstance(part, Mapping):
-            stack.extend(part.values())
-        elif isinstance(part, msgspec.Struct):
-            stack.extend(msgspec.structs.astuple(part))
-        elif dataclasses.is_dataclass(part):
-            stack.extend(getattr(part, field.name, None) for field in dataclasses.fields(part))
-        elif _is_pydantic(type(part)):
-            stack.extend(field for _, field in part)
+        if part is not None and type(part) not in (str, int, bool) and id(part) not in seen:
+            seen.add(id(part))
+            yield part
+            stack.extend(_inside(part))
 
 
 def _refuse_lossy(value: object) -> None:
