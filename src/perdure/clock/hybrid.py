@@ -40,7 +40,8 @@ class HybridClock:
         monotonic = self.source.monotonic()
         if wall - monotonic > self._offset:
             self._offset = wall - monotonic
-        return int((monotonic + self._offset) * 1000)
+        # The extra microsecond keeps float noise from reading a whole millisecond early.
+        return int((monotonic + self._offset) * 1000 + 0.001)
 
     def stamp(self, now: int) -> int:
         """A stamp for a local event at `now`, above every stamp given or observed so far."""
