@@ -8,7 +8,6 @@ from collections import Counter
 from pathlib import Path
 from typing import Any, BinaryIO, NoReturn
 
-import msgspec
 from msgspec import Raw
 
 from perdure.errors import BadValue
@@ -43,8 +42,6 @@ def read_json(given: str, what: str) -> Raw:
         raise BadValue(f"{what} is empty. Give JSON, such as {{}}.")
     try:
         _check(text)
-        data = msgspec.json.format(text.encode(), indent=-1)
-        values.plain(data)
     except json.JSONDecodeError as error:
         hint = _hint_for_typed(text) if inline else None
         raise BadValue(
@@ -57,7 +54,9 @@ def read_json(given: str, what: str) -> Raw:
         ) from None
     except ValueError as error:
         raise BadValue(f"{what} cannot be used: {error}.") from None
-    return values.encode(Raw(data), what)
+    raw = Raw(text.strip().encode())
+    values.encode(raw, what)  # for its limits
+    return raw
 
 
 def read_text(path: str, what: str, most_bytes: int) -> str:
@@ -163,5 +162,10 @@ def _hint_for_typed(text: str) -> str | None:
 def _hint_at(error: json.JSONDecodeError) -> str:
     if error.msg.startswith("JSON has no number"):
         return "Use null or a string."
+    rest = error.doc[error.pos : error.pos + 2]
+    if rest in ("//", "/*") or rest.startswith("#"):
+        return "JSON has no comments."
+    if rest.startswith(("}", "]")) and error.doc[: error.pos].rstrip().endswith(","):
+        return "Remove the comma before it."
     found = error.doc[error.pos : error.pos + 30].partition("\n")[0]
     return f"Correct it near {found!r}." if found else "Complete it there."

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from msgspec import Raw
 
-from perdure.cli import inputs, stores
+from perdure.cli import inputs, stores, wording
 from perdure.cli.targets import AnyWorkflow
 from perdure.errors import BadValue, KeyConflict
 from perdure.journal import ids
@@ -70,7 +70,7 @@ def _unpack(workflow: AnyWorkflow, given: Raw) -> Arguments:
     if not bytes(given).startswith(b"{"):
         raise BadValue(
             f"--input must be a JSON object that gives the arguments by name, as in "
-            f"""'{{"name": value}}', not {excerpt(given, 40)}."""
+            f"""'{{"name": value}}', not {wording.one_line(excerpt(given, 40))}."""
         )
     arguments = workflow.signature.unpack(given)
     workflow.signature.pack(*arguments)  # what fits may still be impossible to store

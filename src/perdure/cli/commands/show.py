@@ -10,15 +10,16 @@ from perdure.cli.narration import describe_mail
 from perdure.cli.output import Part
 from perdure.engine.history import History, describe
 from perdure.journal import events
-from perdure.journal.failures import Failure
 from perdure.journal.status import Status
 from perdure.runtime import ExecutionInfo, inspection
 
 _LABEL_WIDTH = 10
 _MOST_LINES = 40
 _MOST_MAIL = 1000
-_OUR_FRAME = re.compile(
-    r'^  File ".*/perdure/(?:workflows|journal)/\w+\.py", .*\n(?:    .*\n)*', re.M
+_OUR_LINES = re.compile(  # of a traceback: our frames, and the heading of a step's own
+    r'^  File ".*/perdure/(?:workflows|journal)/\w+\.py", .*\n(?:    .*\n)*'
+    r"|^perdure\.\S+\.RecordedTraceback: \n",
+    re.MULTILINE,
 )
 
 
@@ -102,25 +103,9 @@ def _print(view: _View, store: str) -> None:
         _field("", *reports.how_to_release(info.key, store))
     if info.error is not None:
         _field("Error", (str(info.error), "red"))
-        _traceback("In the workflow", info.error)
-        if (source := _source_of(info.error, view.history)) is not None:
-            _traceback("In the step or child that it called", source)
-
-
-def _traceback(heading: str, failure: Failure) -> None:
-    text = _OUR_FRAME.sub("", failure.traceback)
-    if '  File "' in text:
-        output.say((f"\n{heading}:\n", "dim"), text.rstrip())
-
-
-def _source_of(failure: Failure, history: History) -> Failure | None:
-    """The failure of the call that the workflow let through, which has its own traceback."""
-    for entry in reversed(history.sound):
-        match entry.event:
-            case events.InvokeCompleted(result=events.Outcome(error=Failure() as error)):
-                if str(error) == str(failure):
-                    return error
-    return None
+        traceback = _OUR_LINES.sub("", info.error.traceback)
+        if '  File "' in traceback:
+            output.say("\n", traceback.rstrip())
 
 
 def _totals(view: _View) -> str:
