@@ -1,0 +1,38 @@
+import shutil
+from pathlib import Path
+
+import pytest
+
+from tests.cli.shell import Shell
+
+FLOWS = Path(__file__).with_name("flows.py")
+
+
+@pytest.fixture
+def shell(tmp_path):
+    """A directory with `flows.py` and no store."""
+    shutil.copy(FLOWS, tmp_path)
+    with Shell(tmp_path) as shell:
+        yield shell
+
+
+@pytest.fixture(scope="session")
+def _history(tmp_path_factory):
+    directory = tmp_path_factory.mktemp("history")
+    shutil.copy(FLOWS, directory)
+    with Shell(directory) as shell:
+        shell("run", "flows:everything", "--key", "done")
+        shell("run", "flows:hostile", "--key", "failed", code=1)
+        shell("run", "flows:approval", "--key", "held", "--limit", "journal_entries=2", code=1)
+        busy = shell.spawn("run", "flows:busy", "--key", "busy", "--drain", "0")
+        shell.wait_for_entry("InvokeRetrying", "busy")
+        shell.wait_for_entry('"Signal"', "busy~4")
+        shell.stop(busy, code=143)
+    return directory / "perdure.db"
+
+
+@pytest.fixture
+def used(shell, _history):
+    """The same with a store, which has the executions done, failed, held and busy."""
+    shutil.copy(_history, shell.directory)
+    return shell

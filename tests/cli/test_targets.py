@@ -1,0 +1,84 @@
+import sys
+
+import pytest
+
+from perdure.cli.targets import load_target, load_workflows
+from perdure.errors import UsageError
+
+ONE = "import perdure\n@perdure.workflow(name='the-only')\nasync def only(): ...\n"
+
+
+@pytest.fixture(autouse=True)
+def _own_imports(shell, monkeypatch):
+    monkeypatch.chdir(shell.directory)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    before = set(sys.modules)
+    yield
+    for name in set(sys.modules) - before:
+        if str(shell.directory) in repr(sys.modules[name]):
+            del sys.modules[name]
+
+
+@pytest.mark.parametrize("target", ["one.py", "one", "one:only", "./one.py:the-only"])
+def test_the_ways_to_name_a_workflow(shell, target):
+    shell.write("one.py", ONE)
+    assert load_target(target).workflow is sys.modules["one"].only
+
+
+def test_children_in_a_file_beside_the_target_are_served(shell):
+    shell.write("app/one.py", ONE)
+    shell.write("app/parent.py", "import one, perdure\n@perdure.workflow\nasync def top(): ...")
+    target = load_target("app/parent.py")
+    assert target.workflow.name == "top"
+    assert [it.name for it in target.served] == ["top", "the-only"]
+
+
+def test_a_file_that_another_has_imported_is_loaded_once(shell):
+    shell.write("one.py", ONE)
+    shell.write("first.py", "import one")
+    assert len(load_workflows(["first.py", "one.py"])) == 1
+
+
+def test_a_file_does_not_replace_a_loaded_module_of_its_name(shell):
+    shell.write("json.py", ONE)
+    standard = sys.modules["json"]
+    workflow = load_target("json.py").workflow
+    assert sys.modules["json"] is standard
+    assert sys.modules[workflow.__module__].only is workflow
+
+
+@pytest.mark.parametrize(
+    ("target", "complaint"),
+    [
+        ("flows.py:twise", "Did you mean 'twice'? Its workflows: twice, echo"),
+        ("flows:double", "is a step, not a workflow"),
+        ("flows:Order", "Declare it with @perdure.workflow"),
+        ("flows.py", "has several workflows: twice, echo"),
+        ("flow.py:twice", "There is no file flow.py. Did you mean 'flows.py'?"),
+        ("flow:twice", "There is no module 'flow'"),
+        (":twice", "is not a module's name"),
+        ("./", "is not a Python file"),
+        ("json", "has no workflows"),
+    ],
+)
+def test_an_unknown_target_is_explained(target, complaint):
+    with pytest.raises(UsageError) as refusal:
+        load_target(target)
+    assert complaint in str(refusal.value)
+
+
+@pytest.mark.parametrize("target", ["broken.py", "broken"])
+@pytest.mark.parametrize(
+    ("code", "error"),
+    [
+        ("import json\njson.loads('{')", "JSONDecodeError"),
+        ("\nimport not_installed", "ModuleNotFoundError: No module named 'not_installed'"),
+        ("\ndef (", "SyntaxError"),
+        ("import sys\nsys.exit(0)", "SystemExit"),
+        ("import perdure\nperdure.workflow(lambda: 1)", "UsageError"),
+    ],
+)
+def test_a_failed_import_names_the_error_and_the_users_line(shell, target, code, error):
+    shell.write("broken.py", code)
+    with pytest.raises(UsageError, match=rf"failed at \S*broken\.py:2: {error}"):
+        load_target(target)
