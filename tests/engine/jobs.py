@@ -80,4 +80,18 @@ async def counting(steps: int) -> int:
     return sum([await count(number) for number in range(steps)])
 
 
-WORKFLOWS = [gated, patient, poisoned, counting]
+@perdure.step
+async def had_enough(folder: str) -> bool:
+    await asyncio.sleep(0.02)
+    return Path(folder, "enough").exists()
+
+
+@perdure.workflow
+async def counting_until(folder: str) -> int:
+    steps = 1
+    while not await had_enough(folder):
+        steps += 1
+    return steps
+
+
+WORKFLOWS = [gated, patient, poisoned, counting, counting_until]

@@ -6,9 +6,11 @@ import typer
 
 from perdure.cli import exits, output
 from perdure.cli.commands import (
+    backup,
     cancel,
     journal,
     listing,
+    reindex,
     release,
     run,
     show,
@@ -37,6 +39,9 @@ app.command("list")(listing.listing)
 app.command()(show.show)
 app.command()(journal.journal)
 app.command()(verify.verify)
+app.command()(reindex.reindex)
+app.command()(backup.backup)
+app.command()(backup.restore)
 
 
 def _print_version(wanted: bool) -> None:

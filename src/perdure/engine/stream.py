@@ -198,6 +198,7 @@ class Stream(Tail):
             self._effects,
             self.departure,
             self._progressed,
+            self.created_at,
         )
         self._consumed, self._effects, self._progressed = None, [], False
         return write

@@ -15,6 +15,7 @@ class Tail:
         self.kind = kind
         self._clock = clock
         self._lines: list[bytes] = []
+        self.created_at = 0 if head else clock.now()
         self._move_to(head or Head(0, 0, GENESIS, 0, kind.first_status))
 
     def _move_to(self, head: Head) -> None:
@@ -30,7 +31,7 @@ class Tail:
 
     def open(self, event: Event, cause: str, origin: Origin) -> Entry[Event]:
         """Write the first entry."""
-        now = self._clock.now()
+        now = self.created_at
         self.append(event, cause, now, origin)
         return Entry(0, self.hlc, now, cause, event, origin)
 
@@ -68,5 +69,6 @@ class Tail:
     def creation(self, identity: Identity, wake_at: int | None = READY) -> Write:
         """The write that creates this stream with no owner. Anyone may make it."""
         start, chunks = self.cut()
-        departure = Departure(wake_at)
-        return Write(identity, None, None, 0, start, chunks, self.head, departure=departure)
+        write = Write(identity, None, None, 0, start, chunks, self.head)
+        write.departure, write.created_at = Departure(wake_at), self.created_at
+        return write

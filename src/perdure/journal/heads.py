@@ -4,7 +4,7 @@ Whoever can write to a store can rewrite a stream and give it fresh hashes. They
 pass through a head that was noted before. Streams may grow after the digest, and new ones appear.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from hashlib import sha256
 
 import msgspec
@@ -48,11 +48,6 @@ def seal(heads: Iterable[NotedHead]) -> Seal:
         digest.update(_encode(head) + b"\n")
         count += 1
     return Seal(count, digest.hexdigest())
-
-
-def write(heads: Sequence[NotedHead]) -> Iterator[str]:
-    for line in (*heads, seal(heads)):
-        yield _encode(line).decode()
 
 
 def read(text: str) -> list[NotedHead]:

@@ -48,7 +48,9 @@ class Execution(Generic[R]):
         if outcome.error is not None:
             error = failures.rebuild(outcome.error, unknown=PerdureError)
             if outcome.error.traceback:
-                error.add_note(f"In execution {self.key!r}:\n{outcome.error.traceback.rstrip()}")
+                note = f"In execution {self.key!r}:\n{outcome.error.traceback.rstrip()}"
+                # Not `add_note`, which a frozen dataclass refuses.
+                object.__setattr__(error, "__notes__", [*getattr(error, "__notes__", ()), note])
             raise error
         workflow = self._workflow_for(route)
         decode = values.plain if workflow is None else workflow.signature.result.decode
@@ -60,7 +62,9 @@ class Execution(Generic[R]):
 
     async def info(self) -> ExecutionInfo:
         """The status with the result, the error or the hold. It does not wait."""
-        return await inspection.info_of(self._engine().store, await self._record())
+        store, record = self._engine().store, await self._record()
+        ending = await inspection.verified_ending(store, record) if record.closed else None
+        return inspection.info_from(record, ending)
 
     async def journal(self) -> list[dict[str, Any]]:
         """Every entry, as `perdure journal --json` prints it."""

@@ -24,6 +24,7 @@ class Verdict:
     problems: list[Problem]
     entries: int = 0
     head: NotedHead | None = None
+    kind: str | None = None
 
 
 async def verify_store(store: Store, noted: Iterable[NotedHead] = ()) -> AsyncIterator[Verdict]:
@@ -33,7 +34,8 @@ async def verify_store(store: Store, noted: Iterable[NotedHead] = ()) -> AsyncIt
         history = await inspection.history_of(store, record)
         earlier = unmet.pop((record.identity.key, record.identity.generation), None)
         problems = history.problems + (earlier.check(history.entries) if earlier else [])
-        yield Verdict(record.identity.key, problems, len(history.entries), _head_of(history))
+        name = record.identity
+        yield Verdict(name.key, problems, len(history.entries), _head_of(history), name.kind)
     for head in unmet.values():
         yield Verdict(head.key, [Problem("DIGEST", None, "the stream is gone from the store")])
     if findings := await persevere(store.audit):

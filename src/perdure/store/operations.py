@@ -65,6 +65,7 @@ class Write(Operation[int | Refusal]):
     departure: Departure | None = None
     progressed: bool = False
     """The stream has shown that it does not kill its owner."""
+    created_at: int = 0
 
 
 class Join(Operation[None]):

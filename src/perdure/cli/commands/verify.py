@@ -1,6 +1,7 @@
 import asyncio
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Annotated
 
 import msgspec
@@ -10,20 +11,26 @@ from perdure.cli import exits, inputs, options, output, progress, stores, wordin
 from perdure.engine.history import describe
 from perdure.engine.system import SYSTEM
 from perdure.errors import StoreError, UsageError
-from perdure.journal import exchange
+from perdure.journal import exchange, heads
 from perdure.journal.entries import Problem
-from perdure.runtime import inspection
+from perdure.journal.heads import NotedHead
+from perdure.runtime import inspection, upkeep
 from perdure.workflows.kind import EXECUTION
 
 _LARGEST_FILE = 16 * 1024**3
 
 
-@dataclass(frozen=True)
-class _Findings:
+@dataclass
+class Findings:
     subject: str
     entries: int
     problems: list[tuple[str | None, Problem]]
     """Each with its stream's key, which a file does not have."""
+    heads: list[NotedHead] = field(default_factory=list)
+
+    @property
+    def scope(self) -> str:
+        return f"{wording.count(self.entries, 'entry', 'entries')} of {self.subject}"
 
 
 def verify(
@@ -38,6 +45,15 @@ def verify(
             help="Check what `journal --json` printed, with no store. - reads standard input.",
         ),
     ] = None,
+    digest: Annotated[
+        bool, typer.Option("--digest", help="Print a digest of all chain heads, to keep elsewhere.")
+    ] = False,
+    against: Annotated[
+        str | None,
+        typer.Option(
+            "--against", metavar="FILE", help="Also check that nothing in this digest has changed."
+        ),
+    ] = None,
     store: options.Store = options.DEFAULT_STORE,
     as_json: options.Json = False,
 ) -> None:
@@ -45,56 +61,70 @@ def verify(
 
     By default it checks the whole store. It exits with 3 if it finds any problem.
     """
-    if file is not None and key is not None:
-        raise UsageError("Give either a KEY or --file, not both.")
+    if (key is not None) + (file is not None) + (digest or against is not None) > 1:
+        raise UsageError("Give either a KEY or --file, not both. Digests cover the whole store.")
+    noted = [] if against is None else heads.read(_text_of(against, "digest"))
     if file is not None:
         found = _check_file(file)
     else:
-        found = asyncio.run(_check_store(store) if key is None else _check_execution(store, key))
+        found = asyncio.run(check_store(store, noted) if key is None else _check_one(store, key))
+    exit_on_problems(found, as_json, beside_result=digest)
+    tell = output.note if as_json or digest else output.say
+    if digest:
+        for line in (*found.heads, heads.seal(found.heads)):
+            output.emit(line)
+    tell(("Verified", "green"), f" {found.scope}: no problems.")
+    if against is not None:
+        tell(f"The store passes through every head of digest {heads.seal(noted).digest}.")
+    if digest:
+        tell(f"Digest: {heads.seal(found.heads).digest}")
+
+
+def exit_on_problems(found: Findings, as_json: bool, beside_result: bool = False) -> None:
+    """List them and exit with 3, if there are any."""
     for stream, problem in found.problems:
         if as_json:
             output.emit({"key": stream, **msgspec.structs.asdict(problem)})
         else:
             aside = " (quarantined)" if problem.quarantined else ""
             words = wording.one_line(describe(problem))
-            output.say((stream or found.subject, "bold"), f": {words}{aside}")
-    scope = f"{wording.count(found.entries, 'entry', 'entries')} of {found.subject}"
+            tell = output.note if beside_result else output.say
+            tell((stream or found.subject, "bold"), f": {words}{aside}")
     if found.problems:
-        output.note(
-            (f"Found {wording.count(len(found.problems), 'problem')}", "red"), f" in {scope}."
-        )
+        count = wording.count(len(found.problems), "problem")
+        output.note((f"Found {count}", "red"), f" in {found.scope}.")
         raise typer.Exit(exits.Code.BAD_STORE)
-    (output.note if as_json else output.say)(("Verified", "green"), f" {scope}: no problems.")
 
 
-def _check_file(path: str) -> _Findings:
-    name = inputs.name_of(path)
-    text = inputs.read_text(path, f"The journal from {name}", _LARGEST_FILE)
-    entries, problems = exchange.verify_lines(text)
-    return _Findings(name, entries, [(None, problem) for problem in problems])
+def _text_of(path: str, what: str) -> str:
+    return inputs.read_text(path, f"The {what} from {inputs.name_of(path)}", _LARGEST_FILE)
 
 
-async def _check_execution(location: str, key: str) -> _Findings:
+def _check_file(path: str) -> Findings:
+    entries, problems = exchange.verify_lines(_text_of(path, "journal"))
+    return Findings(inputs.name_of(path), entries, [(None, problem) for problem in problems])
+
+
+async def _check_one(location: str, key: str) -> Findings:
     async with stores.reading(location) as store:
         history = await inspection.history_of(store, await inspection.find_execution(store, key))
-    return _Findings(repr(key), len(history.entries), [(key, it) for it in history.problems])
+    return Findings(repr(key), len(history.entries), [(key, it) for it in history.problems])
 
 
-async def _check_store(location: str) -> _Findings:
-    kinds: Counter[str] = Counter()
-    entries = 0
-    problems: list[tuple[str | None, Problem]] = []
+async def check_store(location: str, noted: Sequence[NotedHead] = ()) -> Findings:
+    kinds: Counter[str | None] = Counter()
+    found = Findings("", 0, [])
     try:
         async with stores.reading(location) as store:
             with progress.bar("Verifying entries", await store.count()) as advance:
-                async for record in inspection.records(store):
-                    history = await inspection.history_of(store, record)
-                    kinds[record.identity.kind] += 1
-                    entries += len(history.entries)
-                    problems += [(record.identity.key, it) for it in history.problems]
-                    advance(len(history.entries))
+                async for verdict in upkeep.verify_store(store, noted):
+                    kinds[verdict.kind] += 1
+                    found.entries += verdict.entries
+                    found.problems += [(verdict.key or location, it) for it in verdict.problems]
+                    found.heads += [verdict.head] if verdict.head else []
+                    advance(verdict.entries)
     except stores.NoStore as error:
         raise StoreError(str(error)) from None
     executions = wording.count(kinds[EXECUTION.name], "execution")
-    others = wording.count(kinds[SYSTEM.name], "system stream")
-    return _Findings(f"{executions} and {others}", entries, problems)
+    found.subject = f"{executions} and {wording.count(kinds[SYSTEM.name], 'system stream')}"
+    return found

@@ -4,7 +4,6 @@ import sqlite3
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from perdure.clock import physical_ms
 from perdure.store import operations as op
 from perdure.store.operations import Refusal
 from perdure.store.records import LATE_ARRIVALS, ORPHANED, READY, SUSPECT, SUSPECT_AFTER
@@ -63,7 +62,7 @@ class Transaction:
             VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
             """,
             (
-                *(name.key, name.generation, name.kind, name.route, physical_ms(head.hlc)),
+                *(name.key, name.generation, name.kind, name.route, write.created_at),
                 *(head.length, head.size, head.hash, head.hlc, head.status),
                 *(write.owner, write.epoch),
             ),
