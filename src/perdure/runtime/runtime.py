@@ -65,8 +65,8 @@ class Runtime:
         if self._lease_ms < _SHORTEST_LEASE_MS:
             raise BadValue(f"lease must be at least 0.1 seconds, not {lease!r}.")
         self._drain_s = to_ms(drain, "drain") / 1000
-        self._limits = limits or Limits()
-        self._clock = clock or Clock()
+        self._limits = _option("limits", limits, Limits)
+        self._clock = _option("clock", clock, Clock)
         self._entropy = entropy or SystemRandom()
         self._open: Engine | None = None
         self._runner: StepRunner | None = None
@@ -158,6 +158,8 @@ class Runtime:
         """
         if not isinstance(key, str):
             raise BadValue(f"A key must be a string, not {type(key).__name__}.")
+        if workflow is not None:
+            _checked(workflow)
         return Execution(key, self._engine, lambda route: workflow or self._workflows.get(route))
 
     async def executions(self) -> AsyncIterator[ExecutionInfo]:
@@ -195,6 +197,12 @@ class Runtime:
                 else "A runtime works only on the event loop that entered it."
             )
         return engine
+
+
+def _option(name: str, value: R | None, cls: type[R]) -> R:
+    if value is not None and not isinstance(value, cls):
+        raise UsageError(f"{name} must be an instance of perdure.{cls.__name__}, not {value!r}.")
+    return value or cls()
 
 
 def _checked(workflow: object) -> Workflow[..., Any]:

@@ -10,7 +10,7 @@ from typing import Any
 
 from perdure.engine.node import Node
 from perdure.engine.timers import Alarm
-from perdure.errors import BadValue, StepTimeout, UsageError
+from perdure.errors import StepTimeout, UsageError
 from perdure.journal import failures
 from perdure.journal.events import Outcome
 from perdure.workflows.definitions import Step
@@ -108,15 +108,17 @@ class Attempt:
         except BaseException as error:
             if self._stopped and isinstance(error, asyncio.CancelledError):
                 raise
-            self._fail(error)
+            outcome, retryable = self._failure(error)
         else:
+            retryable = False
             try:
                 outcome = Outcome(ok=step.signature.pack_result(value))
-            except BadValue as error:
+            except Exception as error:  # a user's serializer may raise anything
                 outcome = Outcome(error=failures.capture(error.with_traceback(None)))
-            self._end(outcome, retryable=False)
         finally:
             self._runner.tasks.pop(self, None)
+        # This runs workflow code, which inside an `except` block would see the live exception.
+        self._end(outcome, retryable)
 
     async def _run_in_thread(self, work: Callable[[], Any]) -> Any:
         async with self._runner.thread_slots:
@@ -143,12 +145,13 @@ class Attempt:
     def _time_out(self) -> None:
         seconds = (self._step.timeout_ms or 0) / 1000
         self.stop()
-        self._fail(StepTimeout(f"The {self._step.label} ran past its timeout of {seconds:g} s."))
+        error = StepTimeout(f"The {self._step.label} ran past its timeout of {seconds:g} s.")
+        self._end(*self._failure(error))
 
-    def _fail(self, error: BaseException) -> None:
+    def _failure(self, error: BaseException) -> tuple[Outcome, bool]:
         retry = self._step.retry
         retryable = retry is not None and not isinstance(error, retry.give_up_on)
-        self._end(Outcome(error=failures.capture(error)), retryable)
+        return Outcome(error=failures.capture(error)), retryable
 
     def _end(self, outcome: Outcome, retryable: bool) -> None:
         if self._alarm is not None:

@@ -18,6 +18,9 @@ from perdure.workflows.signature import Signature
 P = ParamSpec("P")
 R = TypeVar("R")
 
+Pending = Coroutine[object, None, R]
+"""What a call gives. With `Any` in it, mypy would infer `Any` for `asyncio.gather` of calls."""
+
 
 class Call(Coroutine[Any, Any, R]):
     """A coroutine that hashes by when it was made, so that a set of them has one order."""
@@ -66,7 +69,7 @@ class Definition(Generic[P, R]):
         self.label = f"{self.noun} {self.name!r}"
         self.signature = Signature(fn, self.label, _enclosing_names(fn))
 
-    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> Coroutine[Any, Any, R]:
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> Pending[R]:
         loop = running_loop()
         if loop is None:
             raise UsageError(f"The {self.label} was called outside a workflow. {self._instead()}")

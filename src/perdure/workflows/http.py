@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Coroutine, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from msgspec import UNSET, Struct
@@ -11,7 +11,7 @@ from perdure.clock import Duration
 from perdure.errors import BadValue, HttpError
 from perdure.journal import values
 from perdure.workflows.attempts import current_step
-from perdure.workflows.definitions import Step
+from perdure.workflows.definitions import Pending, Step
 from perdure.workflows.loop import current_instance
 from perdure.workflows.retry import Retry
 
@@ -53,7 +53,7 @@ def http(
     body: str | bytes | None = None,
     timeout: Duration = 30,
     retry: Retry | None = None,
-) -> Coroutine[Any, Any, HttpResponse]:
+) -> Pending[HttpResponse]:
     """Send a request from a workflow, with the same `Idempotency-Key` header on every attempt.
 
     The journal keeps the request and the response. `secret_headers` maps a header's name to an
@@ -63,6 +63,10 @@ def http(
     current_instance("http")
     if not isinstance(url, str) or not url.lower().startswith(("http://", "https://")):
         raise BadValue(f"The URL must start with http:// or https://, unlike {url!r}.")
+    if not isinstance(method, str):
+        raise BadValue(f"The method must be a string such as 'GET', not {method!r}.")
+    if not isinstance(body, str | bytes | None):
+        raise BadValue(f"A body is text or bytes, not {type(body).__name__}. For JSON, give json.")
     named = {name.lower(): value for name, value in (headers or {}).items()}
     if json is not UNSET:
         if body is not None:

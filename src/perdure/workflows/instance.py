@@ -94,8 +94,10 @@ class Instance(Actor):
             self.stream.made_progress()
 
     def deliver(self, message: Message) -> bool:
-        # After downtime, timers and mail take effect in the order in which they fell due.
-        self._fire_before(min(physical_ms(message.hlc), self.clock.now()))
+        # After downtime, timers and mail take effect in the order in which they fell due. A cancel
+        # goes first: a timer could lead to an end, which the store refuses while one is unread.
+        if not message.urgent:
+            self._fire_before(min(physical_ms(message.hlc), self.clock.now()))
         if self.loop.halted:
             return False
         match messages.decoder.decode(message.body):

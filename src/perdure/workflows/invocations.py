@@ -54,7 +54,7 @@ class Invocation:
 
     def result(self) -> Any:
         if self.outcome is not None and self.outcome.error is not None:
-            raise failures.rebuild(self.outcome.error)
+            raise _rebuilt(self.outcome.error)
         return self.value
 
     def decode(self, outcome: Outcome) -> None:
@@ -287,6 +287,20 @@ class Invocations:
 
     def _id_of(self, invocation: Invocation) -> str:
         return ids.promise_id(self._instance.origin.stream_id, invocation.position)
+
+
+class RecordedTraceback(Exception):
+    """Shows where a step or a child raised, in the traceback of the error that was rebuilt."""
+
+
+def _rebuilt(failure: failures.Failure) -> Exception:
+    error = failures.rebuild(failure)
+    if failure.traceback:
+        first: BaseException = error
+        while first.__cause__ is not None:  # Python prints no context beside a cause
+            first = first.__cause__
+        first.__context__ = RecordedTraceback(f"\n{failure.traceback.rstrip()}")
+    return error
 
 
 def _until_done(invocation: Invocation, loop: asyncio.AbstractEventLoop) -> asyncio.Future[None]:

@@ -43,11 +43,19 @@ class _Future(asyncio.Future[Any]):
 
 
 class _Task(asyncio.Task[Any]):
-    __slots__ = ("order",)
     order: int
+    reprieved = False
+    """It was due to be cancelled, but was still cleaning up after an earlier cancellation."""
 
     def __hash__(self) -> int:
         return self.order
+
+    def uncancel(self) -> int:
+        left = super().uncancel()
+        if self.reprieved and not left:
+            self.reprieved = False
+            self.get_loop().call_soon(self.cancel)
+        return left
 
 
 def running_loop() -> "WorkflowLoop | None":
@@ -88,7 +96,9 @@ class WorkflowLoop(asyncio.AbstractEventLoop):
 
     def cancel_tasks(self) -> None:
         for task in list(self._tasks):
-            if not task.done() and not task.cancelling():  # do not cut a clean-up short
+            if task.cancelling():  # do not cut a clean-up short
+                task.reprieved = True
+            else:
                 task.cancel()
 
     def tasks_done(self) -> bool:

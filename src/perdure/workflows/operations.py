@@ -1,16 +1,16 @@
 """What workflow code calls in place of the clock, of randomness, and of waiting for input."""
 
-from collections.abc import Coroutine
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import lru_cache
 from typing import Any, Literal, TypeVar, overload
 from uuid import UUID
 
 from perdure.clock import to_datetime
+from perdure.errors import BadValue
 from perdure.journal import ids
 from perdure.journal.events import RandomGenerated, TimeRecorded
 from perdure.journal.values import Codec
-from perdure.workflows.definitions import Call
+from perdure.workflows.definitions import Call, Pending
 from perdure.workflows.join_sets import JoinSet
 from perdure.workflows.loop import current_instance
 from perdure.workflows.recorder import same_promise
@@ -48,15 +48,20 @@ def _same_draw(recorded: RandomGenerated, command: RandomGenerated) -> bool:
 
 
 @overload
-def receive(name: str, type: type[T]) -> Coroutine[Any, Any, T]: ...
+def receive(name: str, type: type[T]) -> Pending[T]: ...
 @overload
-def receive(name: str, type: Any = Any) -> Coroutine[Any, Any, Any]: ...
-def receive(name: str, type: Any = Any) -> Coroutine[Any, Any, Any]:
+def receive(name: str, type: Any = Any) -> Pending[Any]: ...
+def receive(name: str, type: Any = Any) -> Pending[Any]:
     """Wait for the next signal of this name, and give its payload, decoded as `type`.
 
     A payload that does not fit is used up, and raises `BadValue`.
     """
     instance = current_instance("receive")
+    if isinstance(type, int | float | timedelta):
+        raise BadValue(
+            f"After the signal's name comes a type, not {type!r}. "
+            "To limit the wait, put it inside `async with asyncio.timeout(seconds):`."
+        )
     codec = _payload_codec(ids.check_name(name, "A signal's name"), type)
 
     async def receive() -> Any:

@@ -86,7 +86,8 @@ class Recorder:
         if self._loop.halted:
             raise Halted
         if self.live:
-            if self._stream.full:
+            # The end always fits. It may have been put off for mail, which replay could not repeat.
+            if self._stream.full and not isinstance(command, events.Terminal):
                 self.halt(self._stream.limit_hold())
             cause = self.cause if cause is None else cause
             self.sequence = self._stream.append(command, cause, self.now)
