@@ -1,0 +1,123 @@
+"""What `import perdure` gives, what it costs, and what a type checker makes of it."""
+
+import inspect
+import subprocess
+import sys
+
+import perdure
+
+PUBLIC = """
+    AlreadyFinished BadValue Cancelled Clock Execution ExecutionInfo Held HttpError HttpResponse
+    JoinSet KeyConflict Limits NotFound PerdureError Retry Runtime Status Step StepInfo StepTimeout
+    StoreDamaged StoreError StoreUnavailable UsageError Workflow
+    current_step http join_set now random receive step uuid4 workflow
+"""
+
+# Under --strict an ignore that is not needed is an error, so each one asserts a rejection.
+TYPED = """
+import asyncio
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Any, assert_type
+from uuid import UUID
+
+import perdure
+
+@dataclass
+class Order:
+    item: str
+
+@perdure.step
+async def charge(order: Order) -> int:
+    return perdure.current_step().attempt
+
+@perdure.step
+def label(order: Order, *, copies: int = 1) -> bytes:
+    return b""
+
+@perdure.step(retry=perdure.Retry(attempts=5, backoff=0.5), timeout=30)
+async def reserve(order: Order) -> bool:
+    return True
+
+@perdure.step(timeout=timedelta(seconds=1))
+def weigh(order: Order) -> float:
+    return 1.0
+
+@perdure.workflow(version=2)
+async def ship(order: Order, express: bool = False) -> str:
+    return ""
+
+@perdure.workflow
+async def checkout(order: Order) -> int:
+    assert_type(await charge(order), int)
+    assert_type(await label(order, copies=2), bytes)
+    assert_type(await reserve(order), bool)
+    assert_type(await weigh(order), float)
+    assert_type(await charge.options(timeout=5)(order), int)
+    assert_type(await ship(order), str)
+    assert_type(await asyncio.gather(charge(order), weigh(order)), tuple[int, float])
+    assert_type(asyncio.create_task(charge(order)), asyncio.Task[int])
+    assert_type(await perdure.receive("a", Order), Order)
+    assert_type(await perdure.receive("a", list[int]), list[int])
+    assert_type(await perdure.receive("a"), Any)
+    assert_type(await asyncio.gather(perdure.receive("a", int), ship(order)), tuple[int, str])
+    assert_type(await perdure.http("GET", ""), perdure.HttpResponse)
+    assert_type((perdure.now(), perdure.random(), perdure.uuid4()), tuple[datetime, float, UUID])
+    perdure.join_set().submit(label, order, copies=2)
+
+    await charge("tea")  # type: ignore[arg-type]
+    await label(order, 2)  # type: ignore[call-arg]
+    await reserve()  # type: ignore[call-arg]
+    await weigh.options(timeout=1)(1)  # type: ignore[arg-type]
+    await ship(order, express="yes")  # type: ignore[arg-type]
+    perdure.join_set().submit(charge, "tea")  # type: ignore[arg-type]
+    charge(order)  # type: ignore[unused-coroutine]
+    return 0
+
+@perdure.workflow  # type: ignore[arg-type]
+def not_async() -> None: ...
+
+async def main(order: Order) -> None:
+    async with perdure.Runtime("shop.db", workflows=[checkout, ship]) as runtime:
+        execution = await runtime.start(checkout, order, key="a")
+        assert_type(await execution.result(), int)
+        assert_type(await (await runtime.start(ship, order)).result(), str)
+        assert_type(await (await runtime.start(ship, order, True)).result(), str)
+        assert_type(await (await runtime.start(ship, kwargs={"order": order})).result(), str)
+        assert_type(await runtime.execution("a", ship).result(), str)
+        assert_type(await runtime.execution("a").result(), Any)
+
+        await runtime.start(checkout, "tea")  # type: ignore[arg-type]
+        await runtime.start(checkout)  # type: ignore
+"""
+
+
+def python(*args, **options):
+    done = subprocess.run([sys.executable, *args], capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def test_the_public_names_are_these_and_no_others():
+    exposed = {
+        name for name, it in vars(perdure).items() if name[0] != "_" and not inspect.ismodule(it)
+    }
+    assert set(perdure.__all__) == exposed == set(PUBLIC.split())
+
+
+def test_every_public_exception_is_a_perdure_error():
+    classes = [it for it in vars(perdure).values() if isinstance(it, type)]
+    errors = [cls for cls in classes if issubclass(cls, BaseException)]
+    assert errors
+    assert all(issubclass(cls, perdure.PerdureError) for cls in errors)
+
+
+def test_importing_loads_nothing_heavy():
+    loaded = python("-c", "import sys, perdure; print(*sys.modules)").split()
+    assert "perdure.runtime" in loaded
+    assert not {"httpx", "rich", "typer", "sqlite3"}.intersection(loaded)
+
+
+def test_a_type_checker_infers_results_and_rejects_wrong_arguments(tmp_path):
+    (tmp_path / "shop.py").write_text(TYPED)
+    python("-m", "mypy", "--strict", "shop.py", cwd=tmp_path)
