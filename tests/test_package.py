@@ -7,10 +7,13 @@ import sys
 import perdure
 
 PUBLIC = """
-    AlreadyFinished BadValue Cancelled Clock Execution ExecutionInfo Held HttpError HttpResponse
-    JoinSet KeyConflict Limits NotFound PerdureError Retry Runtime Status Step StepInfo StepTimeout
-    StoreDamaged StoreError StoreUnavailable UsageError Workflow
-    current_step http join_set now random receive step uuid4 workflow
+    AlreadyFinished BadValue Cancelled ClientTransaction Clock CodecError Cron Duplicate Encryption
+    Execution ExecutionInfo Held HttpError HttpResponse JoinSet KeyConflict Limits NotFound Output
+    PayloadCodec PerdureError Pruned Queue QueueInfo Rate Request Retry Runtime Schedule
+    ScheduleInfo Status Step StepInfo StepTimeout StoreDamaged StoreError StoreUnavailable
+    Terminated TimedOut Transaction UsageError Workflow continue_as_new current_step
+    current_transaction emit heartbeat http is_replaying join_set last_heartbeat logger now patched
+    random receive receive_request set_state step uuid4 workflow
 """
 
 # Under --strict an ignore that is not needed is an error, so each one asserts a rejection.

@@ -1,11 +1,14 @@
 """Durable execution for Python: the machine dies, the work carries on."""
 
 from perdure.clock import Clock
+from perdure.encryption import Encryption
 from perdure.engine.limits import Limits
 from perdure.errors import (
     AlreadyFinished,
     BadValue,
     Cancelled,
+    CodecError,
+    Duplicate,
     Held,
     HttpError,
     KeyConflict,
@@ -15,22 +18,47 @@ from perdure.errors import (
     StoreDamaged,
     StoreError,
     StoreUnavailable,
+    Terminated,
+    TimedOut,
     UsageError,
 )
+from perdure.journal.sealing import PayloadCodec
 from perdure.journal.status import Status
-from perdure.runtime import Execution, ExecutionInfo, Runtime
-from perdure.workflows.attempts import StepInfo, current_step
+from perdure.runtime import (
+    ClientTransaction,
+    Execution,
+    ExecutionInfo,
+    Output,
+    Pruned,
+    Runtime,
+    Schedule,
+    ScheduleInfo,
+)
+from perdure.store.records import QueueInfo
+from perdure.workflows.attempts import StepInfo
+from perdure.workflows.cron import Cron
 from perdure.workflows.definitions import Step, Workflow, step, workflow
+from perdure.workflows.evolving import continue_as_new, patched
 from perdure.workflows.http import HttpResponse, http
 from perdure.workflows.join_sets import JoinSet
+from perdure.workflows.logs import is_replaying, logger
 from perdure.workflows.operations import join_set, now, random, receive, uuid4
+from perdure.workflows.publishing import Request, emit, receive_request, set_state
+from perdure.workflows.queues import Queue, Rate
 from perdure.workflows.retry import Retry
+from perdure.workflows.step_calls import current_step, heartbeat, last_heartbeat
+from perdure.workflows.transactions import Transaction, current_transaction
 
 __all__ = [
     "AlreadyFinished",
     "BadValue",
     "Cancelled",
+    "ClientTransaction",
     "Clock",
+    "CodecError",
+    "Cron",
+    "Duplicate",
+    "Encryption",
     "Execution",
     "ExecutionInfo",
     "Held",
@@ -40,9 +68,18 @@ __all__ = [
     "KeyConflict",
     "Limits",
     "NotFound",
+    "Output",
+    "PayloadCodec",
     "PerdureError",
+    "Pruned",
+    "Queue",
+    "QueueInfo",
+    "Rate",
+    "Request",
     "Retry",
     "Runtime",
+    "Schedule",
+    "ScheduleInfo",
     "Status",
     "Step",
     "StepInfo",
@@ -50,14 +87,27 @@ __all__ = [
     "StoreDamaged",
     "StoreError",
     "StoreUnavailable",
+    "Terminated",
+    "TimedOut",
+    "Transaction",
     "UsageError",
     "Workflow",
+    "continue_as_new",
     "current_step",
+    "current_transaction",
+    "emit",
+    "heartbeat",
     "http",
+    "is_replaying",
     "join_set",
+    "last_heartbeat",
+    "logger",
     "now",
+    "patched",
     "random",
     "receive",
+    "receive_request",
+    "set_state",
     "step",
     "uuid4",
     "workflow",

@@ -17,16 +17,37 @@ class KeyConflict(UsageError):
     """The key already names an execution of another workflow, or with other input."""
 
 
+class Duplicate(UsageError):
+    """Work with the same `dedupe` id is still waiting or running in the queue."""
+
+    def __init__(self, message: str, key: str | None = None) -> None:
+        super().__init__(message)
+        self.key = key
+        """The key of that work. Only a client learns it, not a workflow."""
+
+
 class NotFound(UsageError, LookupError):
-    """The store holds no execution under this key."""
+    """The store holds nothing under this key or name."""
+
+
+class CodecError(UsageError):
+    """A payload could not be encoded or decoded: the codec failed, or a key is missing."""
 
 
 class AlreadyFinished(UsageError):
-    """A signal came after the execution's end."""
+    """A signal or a request came too late for the execution to take it."""
 
 
 class Cancelled(PerdureError):
     """The execution was cancelled, so it has no result."""
+
+
+class TimedOut(Cancelled, TimeoutError):
+    """The execution was cancelled because it ran past its `timeout`."""
+
+
+class Terminated(Cancelled):
+    """The execution was stopped with no clean-up."""
 
 
 class Held(PerdureError):
@@ -43,7 +64,7 @@ class Held(PerdureError):
 
 
 class StepTimeout(PerdureError, TimeoutError):
-    """An attempt at a step ran past the step's `timeout`."""
+    """An attempt at a step ran past the step's `timeout` or `heartbeat_timeout`."""
 
 
 class HttpError(PerdureError):

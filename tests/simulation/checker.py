@@ -87,7 +87,7 @@ class Checker:
             """
             SELECT key, hold_kind FROM perdure_streams s
             WHERE (kind = 'execution' AND NOT closed)
-               OR EXISTS (SELECT 1 FROM perdure_inbox WHERE stream = s.id)
+               OR EXISTS (SELECT 1 FROM perdure_inbox WHERE recipient = s.key)
             """
         ).fetchall()
 

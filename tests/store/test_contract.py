@@ -44,7 +44,7 @@ class Driver:
         return result
 
     async def join(self, node, lease_ms=60_000):
-        await self.do(Join(node, lease_ms, 1, ROUTES, "mismatch"))
+        await self.do(Join(node, lease_ms, 1, ROUTES, ["mismatch"]))
 
     async def lapse(self, node):
         await self.do(Renew(node, 0, 1))
@@ -66,7 +66,7 @@ class Driver:
         return [chunk.body for chunk in page.chunks]
 
     async def mail(self, key):
-        return [message.id for message in await self.store.inbox((await self.record(key)).row, 99)]
+        return [message.id for message in (await self.store.inbox(key, 99)).messages]
 
     async def claim(self, node, limit=10, suspect=False):
         return await self.do(Claim(node, ROUTES, NOW, limit, suspect))

@@ -100,7 +100,6 @@ async def test_results_and_signals_share_one_order(site, first):
     assert await result_of(execution) == ("acted" if first == "result" else "ignored")
 
 
-@pytest.mark.xfail(reason="Timers fire once the first 1,000 messages are read.", strict=True)
 async def test_a_backlog_of_signals_all_counts_before_a_later_deadline(calm_site):
     @perdure.workflow
     async def flow():

@@ -4,6 +4,8 @@ from datetime import UTC, datetime, timedelta
 
 from msgspec import Struct
 
+from perdure.errors import BadValue
+
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
 
@@ -19,6 +21,13 @@ class Envelope(Struct, frozen=True):
 
 def to_datetime(ms: int) -> datetime:
     return _EPOCH + ms * _MILLISECOND
+
+
+def from_datetime(moment: datetime, name: str) -> int:
+    """`name` is the option that an error blames."""
+    if not isinstance(moment, datetime) or moment.utcoffset() is None:
+        raise BadValue(f"{name} must be a datetime with a time zone, not {moment!r}.")
+    return (moment - _EPOCH) // _MILLISECOND
 
 
 def format_time(ms: int) -> str:

@@ -64,6 +64,10 @@ def physical_ms(stamp: int) -> int:
     return stamp >> _COUNTER_BITS
 
 
+def first_stamp(ms: int) -> int:
+    return ms << _COUNTER_BITS
+
+
 def format_hlc(stamp: int) -> str:
     return f"{stamp >> _COUNTER_BITS}:{stamp & _COUNTER_MASK}"
 

@@ -11,6 +11,13 @@ class Actor:
     """The state of one stream while it is in memory. It may run ahead of the store, but must
     let nothing out before `after_commit`."""
 
+    def forestall(self, entries: Sequence[Entry[Event]], first: Message) -> bool:
+        """End the stream without restoring it, if its first mail calls for that.
+
+        The entries may still be sealed.
+        """
+        return False
+
     def restore(self, entries: Sequence[Entry[Event]]) -> Iterator[None]:
         """Rebuild state. A long replay yields now and then, to let other work run."""
         return iter(())
@@ -20,7 +27,10 @@ class Actor:
         return False
 
     def resume(self) -> None:
-        """The stream is restored and has read its first mail: set timers and carry on."""
+        """The stream is restored and has read its first mail: set timers and carry on.
+
+        While `Stream.behind` is set, more of that mail is to come, and this is called again.
+        """
 
     def before_commit(self) -> None:
         """Record what is about to start. Called only while the node may start things."""

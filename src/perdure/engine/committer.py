@@ -1,16 +1,17 @@
 """Group commit: whatever is queued during one commit goes into the next, and nothing waits for
-company. This is the only caller of `Store.commit`."""
+company. A running engine writes to its store only through here."""
 
 import asyncio
+import contextlib
 import logging
 from collections import deque
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from typing import Any, Protocol, TypeVar
 
 from perdure.engine.patience import persevere
-from perdure.errors import StoreUnavailable
+from perdure.errors import StoreError, StoreUnavailable
 from perdure.store.operations import Operation
-from perdure.store.port import Store
+from perdure.store.port import SharedTransaction, Store
 
 R = TypeVar("R")
 
@@ -50,7 +51,7 @@ class _Request:
 
 class Committer:
     def __init__(self, store: Store) -> None:
-        self.failures = 0
+        self.commits = 0
         self.outage: StoreUnavailable | None = None
         self.on_recovered: Callable[[StoreUnavailable, float], None] | None = None
         """Hears of each outage when it is over, with its length in seconds."""
@@ -59,6 +60,12 @@ class Committer:
         self._batch: list[Pending] = []
         self._arrival: asyncio.Future[None] | None = None
         self._stopped: BaseException | None = None
+        self._writing = asyncio.Lock()
+        self._sharing = asyncio.Lock()  # so that a batch gets a turn between two transactions
+
+    @property
+    def at_rest(self) -> bool:
+        return not (self._queue or self._writing.locked())
 
     def enqueue(self, pending: Pending) -> None:
         if self._stopped is not None:
@@ -82,29 +89,38 @@ class Committer:
             else:
                 self._arrival = loop.create_future()
                 await self._arrival
-            operations = self._take_batch()
-            if not operations:
-                continue
-            started = loop.time()
-            results = await persevere(self._commit, operations, on_outage=self._stall)
-            if self.outage is not None:
-                self._recover(self.outage, loop.time() - started)
-            for pending, result in zip(self._batch, results, strict=True):
-                pending.settle(result)
-            self._batch = []
+            async with self._writing:
+                operations = self._take_batch()
+                if not operations:
+                    continue
+                started = loop.time()
+                results = await persevere(self._store.commit, operations, on_outage=self._stall)
+                self.commits += 1
+                if self.outage is not None:
+                    self._recover(self.outage, loop.time() - started)
+                for pending, result in zip(self._batch, results, strict=True):
+                    pending.settle(result)
+                self._batch = []
+
+    @contextlib.asynccontextmanager
+    async def transaction(self) -> AsyncIterator[SharedTransaction]:
+        """A transaction with no batch in flight beside it. Unless committed, it is rolled back."""
+        async with self._sharing, self._writing:
+            if self._stopped is not None:
+                raise self._stopped
+            transaction = await persevere(self._store.begin)
+            try:
+                yield transaction
+            finally:
+                self.commits += 1
+                with contextlib.suppress(StoreError):  # what cannot roll back cannot commit either
+                    await transaction.rollback()
 
     def stop(self, error: BaseException) -> None:
         self._stopped = error
         for pending in (*self._batch, *self._queue):
             pending.fail(error)
         self._queue.clear()
-
-    async def _commit(self, operations: list[Operation[Any]]) -> list[Any]:
-        try:
-            return await self._store.commit(operations)
-        except StoreUnavailable:
-            self.failures += 1
-            raise
 
     def _take_batch(self) -> list[Operation[Any]]:
         operations = []

@@ -9,10 +9,11 @@ from typing import Any
 
 from perdure.clock import Clock, HybridClock
 from perdure.engine.committer import Committer
-from perdure.engine.history import Kind, pages
+from perdure.engine.history import Kind
 from perdure.engine.limits import Limits
 from perdure.engine.node import Node
 from perdure.engine.patience import persevere
+from perdure.engine.skipping import SkippingClock
 from perdure.engine.stream import Stream
 from perdure.engine.tail import Tail
 from perdure.engine.timers import Timers
@@ -20,9 +21,10 @@ from perdure.engine.watchers import Watchers
 from perdure.errors import PerdureError, StoreError, UsageError
 from perdure.journal.entries import Origin
 from perdure.journal.events import Event
-from perdure.store.operations import Operation, Post, R, Refusal
+from perdure.journal.sealing import Sealer
+from perdure.store.operations import Operation, R, Refusal, Taken
 from perdure.store.port import Store
-from perdure.store.records import Identity, Message, StreamRecord
+from perdure.store.records import Identity, StreamRecord
 
 log = logging.getLogger("perdure")
 
@@ -30,8 +32,11 @@ _LAST_WORDS_S = 5.0
 
 
 class Engine:
-    def __init__(self, store: Store, clock: Clock, entropy: Random, limits: Limits) -> None:
+    def __init__(
+        self, store: Store, clock: Clock, entropy: Random, limits: Limits, sealer: Sealer
+    ) -> None:
         self.store = store
+        self.sealer = sealer
         self.clock = HybridClock(clock)
         self.entropy = entropy
         self.limits = limits
@@ -50,6 +55,8 @@ class Engine:
         self.clock.anchor(await persevere(self.store.floor))
         for work in (self.committer.run(), self.watchers.run(), self._listen()):
             self.spawn(work).add_done_callback(self._vital_task_ended)
+        if isinstance(self.clock.source, SkippingClock):
+            self.spawn(self.clock.source.drive(self))
 
     async def close(self, grace_s: float) -> None:
         try:
@@ -66,7 +73,7 @@ class Engine:
 
     def abort(self) -> None:
         """Stop at once, as if the process had died."""
-        self._stop(UsageError("The runtime has been closed. Use it inside `async with`."))
+        self.stop(UsageError("The runtime has been closed. Use it inside `async with`."))
 
     def random_hex(self, bits: int = 128) -> str:
         return f"{self.entropy.getrandbits(bits):0{bits // 4}x}"
@@ -82,7 +89,7 @@ class Engine:
 
     async def create(
         self, identity: Identity, kind: Kind, event: Event, cause: str, origin: Origin
-    ) -> Stream | Refusal | None:
+    ) -> Stream | Refusal | Taken | None:
         """Create a stream with its first entry. Gives the stream if it now runs here."""
         node = self.node
         if (
@@ -91,24 +98,16 @@ class Engine:
             and node.serves(identity.route)
             and node.residents.room > 0
             and not self._is_resident(identity.key)
+            and kind.filing(event)[0] is None
         ):
             stream = node.residents.adopt(identity, event, cause, origin)
             refusal = await stream.created()
             if refusal is not Refusal.FENCED:
                 return refusal or stream
-        tail = Tail(kind, self.clock)
+        tail = Tail(kind, self.clock, self.sealer)
         tail.open(event, cause, origin)
         result = await self.submit(tail.creation(identity))
-        return result if isinstance(result, Refusal) else None
-
-    async def post(self, key: str, body: bytes, urgent: bool = False) -> Refusal | None:
-        stamp = self.clock.stamp(self.clock.now())
-        message = Message(f"message:{self.random_hex()}", key, stamp, body, urgent)
-        failures = self.committer.failures
-        refusal = await self.submit(Post(message))
-        # A commit that seemed to fail may have landed, and led to the very end that refuses it.
-        unsure = refusal is Refusal.CLOSED and self.committer.failures != failures
-        return None if unsure and await self._has_recorded(message) else refusal
+        return None if isinstance(result, int) else result
 
     async def submit(self, operation: Operation[R]) -> R:
         """Commit an operation that may leave work for a node."""
@@ -122,14 +121,6 @@ class Engine:
         return next(iter(await persevere(self.store.find, [key])), None)
 
     # Inside
-
-    async def _has_recorded(self, message: Message) -> bool:
-        record = await self.find(message.to)
-        if record is not None:
-            async for page in pages(self.store, record.row):
-                if any(message.id.encode() in chunk.body for chunk in page.chunks):
-                    return True
-        return False
 
     def _is_resident(self, key: str) -> bool:
         return self.node is not None and key in self.node.residents.streams
@@ -150,12 +141,12 @@ class Engine:
             log.error("The runtime has failed.", exc_info=error)
             cause, error = error, PerdureError(f"The runtime has failed: {error!r}")
             error.__cause__ = cause
-        self._stop(error)
+        self.stop(error)
 
     def _vital_task_ended(self, task: asyncio.Task[None]) -> None:
-        self._stop(PerdureError("The runtime has stopped, because its tasks were cancelled."))
+        self.stop(PerdureError("The runtime has stopped, because its tasks were cancelled."))
 
-    def _stop(self, reason: PerdureError) -> None:
+    def stop(self, reason: PerdureError) -> None:
         """Fail-stop: write nothing more, run nothing more, and tell everyone who waits."""
         if self.failure is not None:
             return

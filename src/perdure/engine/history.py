@@ -9,9 +9,14 @@ import msgspec
 
 from perdure.engine.patience import persevere
 from perdure.journal.entries import ChainReader, Entry, Problem, check_stamps
-from perdure.journal.events import Event
+from perdure.journal.events import Event, Placement
+from perdure.journal.sealing import Sealer
+from perdure.journal.values import SEALED
 from perdure.store.port import Store
 from perdure.store.records import Page, StreamRecord
+
+Filing = tuple[Placement | None, Mapping[str, str] | None]
+"""A stream's place in a queue, and its labels."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,10 @@ class Kind:
     transitions: Mapping[Any, Mapping[type[Event], str]]
     check: Callable[[StreamRecord, Sequence[Entry[Event]]], list[Problem]]
     """The kind's own invariants, over entries whose chain is sound."""
+    filing: Callable[[Event], Filing] = lambda _: (None, None)
+    """What the store indexes a stream by, from its first event."""
+    sealed: bool = True
+    """Whether its payloads go through the runtime's codec."""
 
     def fold(self, events: Iterable[Event]) -> str:
         status = self.first_status
@@ -41,6 +50,14 @@ class History:
     entries: list[Entry[Event]]
     """Every entry that can be read, quarantined ones too."""
     problems: list[Problem]
+    sealed: bool = False
+
+    def opened(self, sealer: Sealer) -> "History":
+        """With its payloads readable. The hashes are still those of the sealed entries."""
+        if not self.sealed:
+            return self
+        entries = [msgspec.structs.replace(it, event=sealer.open(it.event)) for it in self.entries]
+        return History(self.record, entries, self.problems)
 
     @property
     def damage(self) -> Problem | None:
@@ -64,17 +81,18 @@ async def pages(store: Store, row: int) -> AsyncIterator[Page]:
 
 
 async def read_history(store: Store, kind: Kind, row: int) -> History:
-    chain = ChainReader(kind.decoder)
+    chain, sealed = ChainReader(kind.decoder), False
     async for page in pages(store, row):
         for chunk in page.chunks:
             chain.feed(chunk.body.split(b"\n"))
+            sealed = sealed or SEALED in chunk.body
     problems = chain.problems + _check_end(chain, page.record)
     if not problems:
         problems = check_stamps(chain.entries)
         broken = kind.check(page.record, _without(chain.entries, problems))
         # The chain has shown that the sequence is whole. Any gap now is a quarantined entry.
         problems += [problem for problem in broken if problem.rule != "S-1"]
-    return History(page.record, chain.entries, problems)
+    return History(page.record, chain.entries, problems, sealed)
 
 
 def describe(problem: Problem) -> str:

@@ -2,15 +2,16 @@
 
 import asyncio
 import logging
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Coroutine, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 from perdure.engine.authority import Authority
 from perdure.engine.lease import Lease
 from perdure.engine.patience import persevere
 from perdure.engine.recovery import Recovery
 from perdure.engine.residents import Residents, Route
-from perdure.engine.stream import Host, Stream
+from perdure.engine.skipping import SkippingClock
+from perdure.engine.stream import RETRIED_HOLDS, Host, Stream
 from perdure.engine.system import (
     LATE_ROUTE,
     SYSTEM,
@@ -22,15 +23,12 @@ from perdure.engine.timers import Alarm
 from perdure.errors import StoreUnavailable
 from perdure.journal.system import SystemDegraded
 from perdure.store.operations import Claim, Join, Leave, Reap
-from perdure.store.records import READY, Survey
+from perdure.store.records import READY, Gate, Survey
 
 if TYPE_CHECKING:
     from perdure.engine.engine import Engine
 
 log = logging.getLogger("perdure")
-
-MISMATCH = "mismatch"
-"""The kind of hold that each new node tries again, since its code may fit."""
 
 _TICK_S = 0.25
 _TICKS_PER_SWEEP = 4
@@ -48,13 +46,24 @@ class Node:
         self._routes = {
             LATE_ROUTE: Route(SYSTEM, lambda stream: LateArrivals(stream, engine.clock))
         }
-        host = Host(self.id, engine.clock, engine.committer, engine.limits, self.nudge, self._gone)
+        self._gates: list[Gate] = []
+        self._queued_routes: set[str] = set()
+        self.host = host = Host(
+            self.id,
+            engine.clock,
+            engine.committer,
+            engine.limits,
+            engine.sealer,
+            self.nudge,
+            self._gone,
+            engine.watchers.news,
+        )
         self.system = SystemLog(host)
         self.residents = Residents(host, engine.store, self._routes, engine.spawn)
         self._nudged = asyncio.Event()
         self._recovery: Recovery | None = Recovery()
         self._alarm: Alarm | None = None
-        self._unserved: set[str] = set()
+        self._patrolling = False
         self._starved = False
         self._draining = False
         self._next_suspect_at = float("-inf")
@@ -63,23 +72,33 @@ class Node:
     def serves(self, route: str) -> bool:
         return route in self._routes
 
-    def expect_elsewhere(self, route: str) -> None:
-        """Say once that this node has made work which only another can do."""
-        if route not in self._routes and route not in self._unserved:
-            self._unserved.add(route)
-            log.warning(
-                "%s is not one of this runtime's workflows, so it waits for a worker that has it.",
-                route,
-            )
-
-    async def start(self, routes: Mapping[str, Route]) -> None:
-        engine = self.engine
+    def serve(self, routes: Mapping[str, Route], gate: Gate) -> None:
+        """Take on routes. `gate` is that of their queue, with all that the node serves of it."""
         self._routes.update(routes)
+        self._gates = [*(it for it in self._gates if it.queue != gate.queue), gate]
+        if gate.queue:
+            self._queued_routes.update(gate.routes)
+        if gate.worker_concurrency is not None:
+            self.residents.pinned.update(gate.routes)
+        self.nudge()
+
+    @property
+    def at_rest(self) -> bool:
+        """Whether it is neither looking for work nor loading any."""
+        return not (self._patrolling or self._nudged.is_set() or self.residents.loading)
+
+    async def start(self) -> None:
+        engine = self.engine
         engine.committer.on_recovered = self._outage_ended
         await engine.committer.submit(late_arrivals_creation(engine.clock))
-        await self._join(retry=MISMATCH)
+        await self._join(retry=RETRIED_HOLDS)
         self._keeper = engine.spawn(self.lease.keep(self._replaced))
-        self._tasks = [engine.spawn(self._patrol()), engine.spawn(self._tick())]
+        self.keep_doing(self._patrol())
+        self.keep_doing(self._tick())
+
+    def keep_doing(self, work: Coroutine[Any, Any, None]) -> None:
+        """Run `work` until the node begins to drain."""
+        self._tasks.append(self.engine.spawn(work))
 
     def nudge(self) -> None:
         """Look at the store soon."""
@@ -114,26 +133,27 @@ class Node:
 
     # Membership
 
-    async def _join(self, retry: str | None) -> None:
+    async def _join(self, retry: Sequence[str]) -> None:
         clock = self.engine.clock
         stamp = clock.stamp(clock.now())
-        await self.lease.obtain(Join(self.id, self.lease.term_ms, stamp, [*self._routes], retry))
+        join = Join(self.id, self.lease.term_ms, stamp, [*self._routes], retry, self._gates)
+        await self.lease.obtain(join)
         self.accepting = not self._draining
         self.nudge()
 
     async def _replaced(self) -> None:
         log.warning("This worker's lease ran out, and others have taken its work. Joining again.")
         self.drop_all()
-        await self._join(retry=None)
+        await self._join(retry=())
 
     def _gone(self, stream: Stream) -> None:
         self.residents.remove(stream)
         key, departure = stream.identity.key, stream.departure
         if stream.authority is not Authority.RETIRED or departure is None:
             self.engine.watchers.nudge()
-        elif departure.closed:
+        elif departure.closed and departure.successor is None:
             self.engine.watchers.notify(key, stream.ending)
-            if not self._starved:
+            if not self._starved and stream.identity.route not in self._queued_routes:
                 return
         elif departure.hold is not None:
             log.warning("%r is held (%s): %s", key, departure.hold.kind, departure.hold.reason)
@@ -143,11 +163,13 @@ class Node:
     # Looking for work
 
     async def _patrol(self) -> None:
-        store = self.engine.store
+        store, clock = self.engine.store, self.engine.clock
         while True:
+            self._patrolling = False
             await self._nudged.wait()
             self._nudged.clear()
-            survey = await persevere(store.survey, self.id, [*self._routes])
+            self._patrolling, past = True, clock.now() - 1
+            survey = await persevere(store.survey, self.id, [*self._routes], self._gates, past)
             if not self.accepting:
                 continue
             for record in survey.flagged:
@@ -190,7 +212,9 @@ class Node:
             return False
         if suspect:
             self._next_suspect_at = monotonic + _PROBATION_S
-        claim = Claim(self.id, [*self._routes], now - 1, min(room, _CLAIM_BATCH), suspect)
+        # Queues take turns at going first, so that a long one cannot use up all the room.
+        gates = self._gates = self._gates[1:] + self._gates[:1]
+        claim = Claim(self.id, [*self._routes], now - 1, min(room, _CLAIM_BATCH), suspect, gates)
         return await engine.committer.submit(claim) > 0
 
     def _wake_at(self, when: int | None) -> None:
@@ -215,7 +239,7 @@ class Node:
             for _ in range(_TICKS_PER_SWEEP):
                 await asyncio.sleep(_TICK_S)
                 before, offset = offset, source.wall() - source.monotonic()
-                if abs(offset - before) > _CLOCK_JUMP_S:
+                if abs(offset - before) > _CLOCK_JUMP_S and not isinstance(source, SkippingClock):
                     self._clock_jumped(offset - before)
                 self.nudge()
             self.residents.evict_idle(clock.now())

@@ -12,10 +12,11 @@ from perdure.engine.history import History, Kind, describe, read_history
 from perdure.engine.patience import persevere
 from perdure.engine.recovery import Recovery
 from perdure.engine.stream import Host, Stream
+from perdure.errors import NotFound
 from perdure.journal.entries import Origin
 from perdure.journal.events import Event
 from perdure.store.port import Store
-from perdure.store.records import Hold, Identity, Message, StreamRecord
+from perdure.store.records import Hold, Identity, Inbox, StreamRecord
 
 log = logging.getLogger("perdure")
 
@@ -40,6 +41,8 @@ class Residents:
     ) -> None:
         self.streams: dict[str, Stream] = {}
         self.loading: dict[str, asyncio.Task[None]] = {}
+        self.pinned: set[str] = set()
+        """Routes that stay while they are idle, because they count against this worker's limit."""
         self._host = host
         self._store = store
         self._routes = routes
@@ -52,8 +55,9 @@ class Residents:
     def adopt(self, identity: Identity, event: Event, cause: str, origin: Origin) -> Stream:
         """Create a stream as ours and run it at once, so that its first commit starts work."""
         route = self._routes[identity.route]
-        stream = self.streams[identity.key] = Stream(self._host, identity, route.kind)
+        stream = Stream(self._host, identity, route.kind)
         first = stream.open(event, cause, origin)
+        self.streams[identity.key] = stream
         stream.actor = route.actor(stream)
         for _ in stream.actor.restore([first]):
             pass
@@ -69,9 +73,9 @@ class Residents:
             stream = self.streams[key] = Stream(self._host, record.identity, kind, record)
             self.loading[key] = self._spawn(self._load(stream, record.row, recovery))
         elif stream.row == record.row and stream.writable and key not in self.loading:
-            messages = await persevere(self._store.inbox, record.row, _MAIL_PAGE)
+            inbox = await persevere(self._store.inbox, key, _MAIL_PAGE)
             try:
-                stream.read_mail(messages)
+                stream.read_mail(inbox)
             except Exception as error:
                 stream.trip(error)
 
@@ -94,36 +98,47 @@ class Residents:
             stream.release()
 
     def _idle(self) -> list[Stream]:
-        return [s for key, s in self.streams.items() if s.idle and key not in self.loading]
+        return [
+            stream
+            for key, stream in self.streams.items()
+            if stream.idle and key not in self.loading and stream.identity.route not in self.pinned
+        ]
 
     async def _load(self, stream: Stream, row: int, recovery: Recovery | None) -> None:
-        history = await read_history(self._store, stream.kind, row)
-        # Read before the replay: its last stretch may be live, and must meet the mail at once.
-        messages = await persevere(self._store.inbox, row, _MAIL_PAGE)
         try:
-            timers = await self._restore(stream, history, messages)
+            history = await read_history(self._store, stream.kind, row)
+        except NotFound:  # this node stalled, and another has since finished and pruned it
+            stream.drop()
+            return
+        # Read before the replay: its last stretch may be live, and must meet the mail at once.
+        inbox = await persevere(self._store.inbox, stream.identity.key, _MAIL_PAGE)
+        try:
+            timers = await self._restore(stream, history, inbox)
         except Exception as error:
             timers = 0
             stream.trip(error)
         if recovery is not None:
-            recovery.loaded(stream, history, len(messages), timers)
+            recovery.loaded(stream, history, len(inbox.messages), timers)
         del self.loading[stream.identity.key]
         self._host.on_work()
 
-    async def _restore(self, stream: Stream, history: History, messages: list[Message]) -> int:
+    async def _restore(self, stream: Stream, history: History, inbox: Inbox) -> int:
         """Bring the stream to life, or hold it. Returns how many timers it had."""
+        actor = self._routes[stream.identity.route].actor(stream)
+        if history.entries and history.damage is None:
+            self._host.clock.observe(history.sound[-1].hlc)
+            if inbox.messages and actor.forestall(history.sound, inbox.messages[0]):
+                return 0
         if (hold := _reason_to_hold(history)) is not None:
             stream.hold(hold)
             return 0
         for problem in history.problems:
             log.warning("Quarantined in %r: %s.", stream.identity.key, describe(problem))
-        if history.entries:
-            self._host.clock.observe(history.sound[-1].hlc)
-        stream.actor = self._routes[stream.identity.route].actor(stream)
-        for _ in stream.actor.restore(history.sound):
+        stream.actor, stream.behind = actor, inbox.more
+        for _ in actor.restore(history.opened(stream.sealer).sound):
             await asyncio.sleep(0)
         timers = stream.actor.timer_count
-        stream.read_mail(messages)
+        stream.read_mail(inbox)
         stream.actor.resume()
         return timers
 

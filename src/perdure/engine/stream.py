@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from perdure.clock import HybridClock
@@ -13,12 +13,19 @@ from perdure.engine.committer import Committer
 from perdure.engine.history import Kind
 from perdure.engine.limits import Limits
 from perdure.engine.tail import Tail
+from perdure.errors import CodecError
 from perdure.journal.entries import Origin
 from perdure.journal.events import Event
-from perdure.store.operations import Departure, Post, Refusal, Write
-from perdure.store.records import Hold, Identity, Message, StreamRecord
+from perdure.journal.sealing import Sealer
+from perdure.store.operations import Departure, Effect, Keep, Refusal, Write
+from perdure.store.records import Hold, Identity, Inbox, Message, StreamRecord
 
 log = logging.getLogger("perdure")
+
+MISMATCH = "mismatch"
+CODEC = "codec"
+RETRIED_HOLDS = (MISMATCH, CODEC)
+"""Each new node tries these again, since it may have the code or the key that was missing."""
 
 _NOBODY = Actor()
 
@@ -31,16 +38,19 @@ class Host:
     clock: HybridClock
     committer: Committer
     limits: Limits
+    sealer: Sealer
     on_work: Callable[[], None]
     """A write has left work in the store that this node may be able to take."""
     on_gone: Callable[["Stream"], None]
+    on_notes: Callable[[str], None]
+    """A key has new notes."""
 
 
 class Stream(Tail):
     def __init__(
         self, host: Host, identity: Identity, kind: Kind, record: StreamRecord | None = None
     ) -> None:
-        super().__init__(kind, host.clock, record.head if record else None)
+        super().__init__(kind, host.clock, host.sealer, record.head if record else None)
         self.identity = identity
         self.row = record.row if record else None
         self.epoch = record.epoch if record else 1
@@ -48,10 +58,12 @@ class Stream(Tail):
         self.authority = Authority.ACTIVE_OWNER
         self.actor = _NOBODY
         self.departure: Departure | None = None
+        self.behind = False
+        """Some of the mail that was waiting when it was loaded is still unread."""
         self._last_event: Event | None = None
         self._host = host
         self._queued = False
-        self._effects: list[Write | Post] = []
+        self._effects: list[Effect] = []
         self._consumed: list[str] | None = None
         self._read: set[str] = set()
         self._progressed = False
@@ -79,9 +91,10 @@ class Stream(Tail):
     # For the actor
 
     def append(self, event: Event, cause: int | str, now: int, origin: Origin | None = None) -> int:
+        sequence = Tail.append(self, event, cause, now, origin)
         if not self._queued:
             self.touch()
-        return Tail.append(self, event, cause, now, origin)
+        return sequence
 
     def touch(self) -> None:
         """Ask for a place in the next commit."""
@@ -89,8 +102,8 @@ class Stream(Tail):
             self._queued = True
             self._host.committer.enqueue(self)
 
-    def send(self, effect: Write | Post) -> None:
-        """Create or message another stream, if and only if this one's next write lands."""
+    def send(self, effect: Effect) -> None:
+        """Reach outside the stream, if and only if this one's next write lands."""
         self._effects.append(effect)
         self.touch()
 
@@ -100,15 +113,30 @@ class Stream(Tail):
             self._progressed = True
             self.touch()
 
-    def close(self, last_event: Event, yields: bool) -> None:
-        self._last_event = last_event
-        self._depart(Departure(closed=True, yields=yields))
+    def consume(self, message: Message) -> None:
+        self._read.add(message.id)
+        self._consumed = self._consumed or []
+        self._consumed.append(message.id)
+        self.touch()
+
+    def close(
+        self,
+        last_event: Event,
+        yields: bool,
+        successor: Write | None = None,
+        carried: Sequence[Message] = (),
+    ) -> None:
+        self._last_event = None if successor else last_event
+        self._depart(Departure(closed=True, yields=yields, successor=successor, carried=carried))
 
     def hold(self, hold: Hold) -> None:
         self._depart(Departure(hold=hold))
 
     def trip(self, error: Exception) -> None:
-        """Hold after an error in perdure itself, which must not stop the other streams."""
+        """Hold after an error in the codec or in perdure, which must not stop other streams."""
+        if isinstance(error, CodecError):
+            self.hold(Hold(CODEC, str(error)))
+            return
         log.error("Cannot run %r.", self.identity.key, exc_info=error)
         self.hold(Hold("error", f"perdure could not run it: {error!r}. Please report this."))
 
@@ -128,21 +156,22 @@ class Stream(Tail):
         self._creation = asyncio.get_running_loop().create_future()
         return await self._creation
 
-    def read_mail(self, messages: list[Message]) -> None:
-        for message in messages:
+    def read_mail(self, inbox: Inbox) -> None:
+        for message in inbox.messages:
             if not self.writable:
                 return
             if message.id not in self._read:
                 self._clock.observe(message.hlc)
                 if not self.actor.deliver(message):
                     return
-                self._read.add(message.id)
-                self._consumed = self._consumed or []
-                self._consumed.append(message.id)
-                self.touch()
+                self.consume(message)
         if not self._read and self.writable:
             self._consumed = []  # nothing came, but the flag that brought us here must go
             self.touch()
+        if self.behind and not inbox.more:
+            self.behind = False
+            self.touch()
+            self.actor.resume()
 
     def drain(self) -> None:
         if self.authority is Authority.ACTIVE_OWNER:
@@ -178,10 +207,13 @@ class Stream(Tail):
     # For the committer
 
     def take(self) -> Write | None:
+        if not self._queued:
+            return None  # a transactional step has taken it ahead of its turn
         if self.authority is Authority.ACTIVE_OWNER:
             if self._host.owner is not None and self.full:
                 self.hold(self.limit_hold())
-            self.actor.before_commit()
+            if not self.behind:
+                self._let_actor_start()
         elif self.authority in (Authority.RETIRED, Authority.RECOVERY_REQUIRED):
             return None
         self._queued = False
@@ -200,8 +232,19 @@ class Stream(Tail):
             self._progressed,
             self.created_at,
         )
+        if self.row is None:
+            write.labels = self.filing[1]
         self._consumed, self._effects, self._progressed = None, [], False
         return write
+
+    def _let_actor_start(self) -> None:
+        head, effects = self.head, len(self._effects)
+        try:
+            self.actor.before_commit()
+        except CodecError as error:
+            self.rewind(head)
+            del self._effects[effects:]
+            self.trip(error)
 
     def settle(self, result: int | Refusal) -> None:
         write, self._in_flight = self._in_flight, None
@@ -215,8 +258,13 @@ class Stream(Tail):
             self._answer(None)
         if write.consumed:
             self._read.difference_update(write.consumed)
-        if write.consumed is not None or write.effects:
+        if write.consumed is not None:
             self._host.on_work()
+        for effect in write.effects:
+            if type(effect) is Keep:
+                self._host.on_notes(effect.note.key)
+            else:
+                self._host.on_work()
         if write.departure is None:
             self.actor.after_commit()
         elif self.authority is Authority.HANDOFF_PENDING:

@@ -12,6 +12,7 @@ from perdure.engine.stream import Host, Stream
 from perdure.engine.tail import Tail
 from perdure.journal.entries import Entry, Origin, Problem, decoder_for
 from perdure.journal.events import Event
+from perdure.journal.sealing import PLAIN
 from perdure.journal.system import LateArrival, SystemEvent
 from perdure.store.operations import Write
 from perdure.store.records import LATE_ARRIVALS, Identity, Message, StreamRecord
@@ -27,7 +28,8 @@ def _origin(key: str) -> Origin:
     return Origin(key, key)
 
 
-SYSTEM = Kind("system", decoder_for(SystemEvent), "open", {"open": {}}, _check)
+# The only payloads here are inside late mail, which its senders have sealed.
+SYSTEM = Kind("system", decoder_for(SystemEvent), "open", {"open": {}}, _check, sealed=False)
 LATE_ROUTE = "~system"
 
 
@@ -38,7 +40,8 @@ class SystemLog:
         self._clock = host.clock
         self._key = f"~node-{host.owner}"
         identity = Identity(self._key, SYSTEM.name, route="")
-        self._stream = Stream(replace(host, owner=None, on_gone=lambda _: None), identity, SYSTEM)
+        unowned = replace(host, owner=None, on_gone=lambda _: None)
+        self._stream = Stream(unowned, identity, SYSTEM)
 
     def record(self, event: SystemEvent) -> None:
         _record(self._stream, event, self._key, self._clock)
@@ -64,4 +67,12 @@ def _record(stream: Stream, event: SystemEvent, cause: str, clock: HybridClock) 
 
 def late_arrivals_creation(clock: HybridClock) -> Write:
     """The stream starts empty, so that mail has somewhere to go."""
-    return Tail(SYSTEM, clock).creation(Identity(LATE_ARRIVALS, SYSTEM.name, LATE_ROUTE), None)
+    identity = Identity(LATE_ARRIVALS, SYSTEM.name, LATE_ROUTE)
+    return Tail(SYSTEM, clock, PLAIN).creation(identity, None)
+
+
+def lone_record(key: str, event: SystemEvent, clock: HybridClock) -> Write:
+    """A system stream of one entry, for what a client has to record."""
+    tail = Tail(SYSTEM, clock, PLAIN)
+    tail.open(event, key, _origin(key))
+    return tail.creation(Identity(key, SYSTEM.name, route=""), None)

@@ -1,9 +1,10 @@
 """The growing end of a stream: entries that are stamped and chained, but not yet stored."""
 
 from perdure.clock import HybridClock
-from perdure.engine.history import Kind
+from perdure.engine.history import Filing, Kind
 from perdure.journal.entries import GENESIS, HASH_LENGTH, Entry, Origin, seal
 from perdure.journal.events import Event
+from perdure.journal.sealing import PLAIN, Sealer
 from perdure.store.operations import Departure, Write
 from perdure.store.records import READY, Chunk, Head, Identity
 
@@ -11,8 +12,12 @@ _CHUNK_BYTES = 256 * 1024
 
 
 class Tail:
-    def __init__(self, kind: Kind, clock: HybridClock, head: Head | None = None) -> None:
+    def __init__(
+        self, kind: Kind, clock: HybridClock, sealer: Sealer, head: Head | None = None
+    ) -> None:
         self.kind = kind
+        self.sealer = sealer if kind.sealed else PLAIN
+        self.filing: Filing = (None, None)
         self._clock = clock
         self._lines: list[bytes] = []
         self.created_at = 0 if head else clock.now()
@@ -29,9 +34,9 @@ class Tail:
     def head(self) -> Head:
         return Head(self.length, self.size, self.hash, self.hlc, self.status)
 
-    def open(self, event: Event, cause: str, origin: Origin) -> Entry[Event]:
-        """Write the first entry."""
-        now = self.created_at
+    def open(self, event: Event, cause: str, origin: Origin, at: int | None = None) -> Entry[Event]:
+        """Write the first entry. It is recorded `at` an earlier time only if it is a copy."""
+        now, self.filing = at or self.created_at, self.kind.filing(event)
         self.append(event, cause, now, origin)
         return Entry(0, self.hlc, now, cause, event, origin)
 
@@ -39,6 +44,8 @@ class Tail:
         """Add an entry, and return its sequence number. `now` is a reading of our own clock."""
         sequence = self.length
         hlc = self._clock.stamp(now)
+        if self.sealer.codec is not None:
+            event = self.sealer.seal(event)
         fields = (sequence, hlc, now, cause, event)
         line = seal(self.hash, fields if origin is None else (*fields, origin))
         self._lines.append(line)
@@ -71,4 +78,5 @@ class Tail:
         start, chunks = self.cut()
         write = Write(identity, None, None, 0, start, chunks, self.head)
         write.departure, write.created_at = Departure(wake_at), self.created_at
+        write.placement, write.labels = self.filing
         return write

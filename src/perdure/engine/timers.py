@@ -44,6 +44,11 @@ class Timers:
             self._arm()
         return alarm
 
+    def earliest(self) -> int | None:
+        while self._heap and self._heap[0][2].callback is None:
+            heapq.heappop(self._heap)
+        return self._heap[0][0] if self._heap else None
+
     def close(self) -> None:
         self._heap.clear()
         self._arm()
@@ -53,9 +58,10 @@ class Timers:
             self._nap.cancel()
         if self._heap:
             seconds = (self._heap[0][0] + 1 - self._clock.now()) / 1000
-            self._nap = self._loop.call_later(min(seconds, _LONGEST_NAP_S), self._ring)
+            self._nap = self._loop.call_later(min(seconds, _LONGEST_NAP_S), self.ring)
 
-    def _ring(self) -> None:
+    def ring(self) -> None:
+        """Call back what is due."""
         now = self._clock.now()
         try:
             for _ in range(_MOST_PER_TURN):

@@ -1,8 +1,8 @@
-"""Waiting for streams to end or be held, whichever node runs them."""
+"""Waiting for streams to end, be held or have news, whichever node runs them."""
 
 import asyncio
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from perdure.engine.patience import persevere
 from perdure.journal.events import Event
@@ -18,7 +18,31 @@ class Watchers:
         self._store = store
         self._is_resident = is_resident
         self._waiting: dict[str, dict[asyncio.Future[Event | None], None]] = {}
+        self._listening: dict[str, dict[asyncio.Event, None]] = {}
         self._nudged = asyncio.Event()
+
+    @property
+    def awaited(self) -> bool:
+        """Whether a caller has nothing to do until some stream moves on."""
+        futures = (future for futures in self._waiting.values() for future in futures)
+        events = (event for events in self._listening.values() for event in events)
+        return not (all(it.done() for it in futures) and all(it.is_set() for it in events))
+
+    @contextlib.contextmanager
+    def listening(self, key: str) -> Iterator[asyncio.Event]:
+        """An event that is set whenever the key may have new notes, or may have stopped."""
+        event, events = asyncio.Event(), self._listening.setdefault(key, {})
+        events[event] = None
+        try:
+            yield event
+        finally:
+            del events[event]
+            if not events:
+                del self._listening[key]
+
+    def news(self, key: str) -> None:
+        for event in self._listening.get(key, ()):
+            event.set()
 
     async def wait(self, key: str) -> Event | None:
         """The stream's last event if it ended here, or None when the store has the answer."""
@@ -35,6 +59,7 @@ class Watchers:
                 del self._waiting[key]
 
     def notify(self, key: str, last_event: Event | None) -> None:
+        self.news(key)
         for future in self._waiting.get(key, ()):
             if not future.done():
                 future.set_result(last_event)
@@ -43,6 +68,8 @@ class Watchers:
         self._nudged.set()
 
     def fail(self, error: BaseException) -> None:
+        for key in self._listening:
+            self.news(key)
         for futures in self._waiting.values():
             for future in futures:
                 if not future.done():
@@ -54,6 +81,8 @@ class Watchers:
                 async with asyncio.timeout(_POLL_S):
                     await self._nudged.wait()
             self._nudged.clear()
+            for key in self._listening:  # a queued step may write a resident's notes from afar
+                self.news(key)
             keys = [key for key in self._waiting if not self._is_resident(key)]
             for start in range(0, len(keys), _KEYS_PER_QUERY):
                 batch = keys[start : start + _KEYS_PER_QUERY]

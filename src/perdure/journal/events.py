@@ -11,7 +11,10 @@ from msgspec import Raw, Struct
 
 from perdure.journal.failures import Failure
 
-InvokeKind = Literal["Function", "Http"]
+InstantKind = Literal["State", "Output", "Reply", "Patch"]
+"""Invokes that the engine carries out itself, in the commit that schedules them."""
+InvokeKind = Literal["Function", "Http", InstantKind]
+CancelCause = Literal["request", "timeout", "terminate"]
 AwaitKind = Literal["Single", "Any", "All", "Signal"]
 
 _NOTHING = Raw()
@@ -42,6 +45,16 @@ class WaitChange(Struct, gc=False):
     drop: list[tuple[int, int]]
 
 
+class Placement(Struct, omit_defaults=True, frozen=True, gc=False):
+    """Where work waits before it may start. With no queue, it waits only for `not_before`."""
+
+    queue: str = ""
+    partition: str = ""
+    priority: int = 0
+    not_before: int = 0
+    dedupe: str | None = None
+
+
 # Lifecycle
 
 
@@ -51,10 +64,20 @@ class ExecutionStarted(Event):
     parent_id: str | None
     idempotency_key: str
     parent_key: str | None = None
+    placement: Placement | None = None
+    labels: dict[str, str] | None = None
+    timeout: int | None = None
+    """Counted from when the code first runs."""
+    deadline: int | None = None
+    """Takes the place of `timeout` where the count began before this stream."""
+    generation: int = 0
+    forked_from: str | None = None
 
 
 class ExecutionCompleted(Event):
     result: Raw
+    continued_as: str | None = None
+    """The digest of the next generation, whose input `result` then is."""
 
 
 class ExecutionFailed(Event):
@@ -63,10 +86,12 @@ class ExecutionFailed(Event):
 
 class CancelRequested(Event):
     reason: str
+    cause: CancelCause = "request"
 
 
 class ExecutionCancelled(Event):
     reason: str
+    cause: CancelCause = "request"
 
 
 # Side effects
@@ -85,6 +110,8 @@ class InvokeStarted(Event):
     promise_id: int
     attempt: int
     epoch: int = 0
+    queue: str | None = None
+    """The attempt was handed to this queue, as a job."""
 
 
 class InvokeCompleted(Event):
@@ -100,6 +127,8 @@ class InvokeRetrying(Event):
     failed_attempt: int
     error: Failure
     retry_at: int
+    reruns: int = 0
+    """Attempt numbers that the job used up, because crashes cut it off."""
 
 
 # Nondeterminism
@@ -133,6 +162,8 @@ class SignalDelivered(Event):
     signal_name: str
     payload: Raw
     delivery_id: int
+    request_id: str | None = None
+    """The sender waits for a reply under this id."""
 
 
 class SignalReceived(Event):

@@ -38,6 +38,7 @@ _SEQUENCE = Annotated[int, msgspec.Meta(ge=-(2**62), le=2**62)]
 
 _Line = dict[str, Any]
 
+_execution_event = msgspec.json.Decoder(events.ExecutionEvent).decode
 _fields = functools.cache(msgspec.structs.fields)
 
 
@@ -90,6 +91,26 @@ def verify_lines(text: str) -> tuple[int, list[Problem]]:
             raise BadValue("The journal waits on more promises than a file of its size can hold.")
         problems += invariants.check(entries)
     return len(lines), sorted(problems, key=lambda problem: problem.sequence or 0)
+
+
+def read_execution(text: str) -> list[Entry[Event]]:
+    """The entries of an exported execution, as the store would give them. It must be sound."""
+    _, problems = verify_lines(text)
+    if problems:
+        raise BadValue(
+            f"The journal does not verify ({problems[0].rule}: {problems[0].message}). "
+            "`perdure verify --file` lists every problem."
+        )
+    lines = list(_parse(text))
+    entries = _read(lines)[0]
+    for (number, _), entry in zip(lines, entries, strict=True):
+        try:
+            entry.event = _execution_event(msgspec.json.encode(entry.event))
+        except (msgspec.DecodeError, RecursionError) as error:
+            raise _unreadable(
+                number, f"it is not a whole event of an execution ({error})"
+            ) from None
+    return entries
 
 
 def _read(lines: list[tuple[int, _Line]]) -> tuple[list[Entry[Event]], list[Problem]]:

@@ -34,6 +34,10 @@ class NotedHead(Struct, frozen=True, forbid_unknown_fields=True):
             return [Problem("DIGEST", last, message)]
         return []
 
+    def leads_to(self, last: "NotedHead") -> bool:
+        """Whether a stream that had this head could have ended with `last`."""
+        return self.length < last.length or self == last
+
 
 class Seal(Struct, frozen=True, forbid_unknown_fields=True):
     """A digest's last line. Its hash is short enough to write down, and covers the rest."""

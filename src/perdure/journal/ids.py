@@ -14,7 +14,7 @@ from perdure.errors import BadValue
 LONGEST_NAME = 512
 DEEPEST_CHILD = 200
 
-_RESERVED_KEY = re.compile(r"^~|~[0-9.]+\Z")
+_RESERVED_KEY = re.compile(r"^~|~[0-9.:]+\Z")
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
@@ -38,8 +38,22 @@ def entry_id(stream_id: str, sequence: int) -> str:
     return f"{stream_id}#{sequence}"
 
 
-def child_key(parent_key: str, position: int) -> str:
-    return f"{parent_key}~{position}"
+def child_key(parent_key: str, position: int, generation: int = 0) -> str:
+    return f"{parent_key}~{generation}.{position}" if generation else f"{parent_key}~{position}"
+
+
+def job_key(parent_key: str, position: int, generation: int, attempt: int) -> str:
+    return of_attempt(child_key(parent_key, position, generation), attempt)
+
+
+def of_attempt(name: str, attempt: int) -> str:
+    """A job's key and id are those that a child would have, and the number of its attempt."""
+    return f"{name}:{attempt}"
+
+
+def split_attempt(name: str) -> tuple[str, int]:
+    stem, _, attempt = name.rpartition(":")
+    return stem, int(attempt)
 
 
 def is_printable(text: str) -> bool:

@@ -11,6 +11,7 @@ from typing import Any
 from perdure.journal import events, status
 from perdure.journal.entries import Entry, Problem
 from perdure.journal.events import Event
+from perdure.journal.sealing import is_sealed
 from perdure.journal.status import Status
 from perdure.journal.waits import Wait
 
@@ -148,7 +149,7 @@ class Checker:
         delivery = (event.signal_name, event.delivery_id)
         if delivery not in self._deliveries:
             self._broken("CF-2", f"{_delivery(delivery)} is received, but never arrived")
-        elif self._deliveries[delivery] != event.payload:
+        elif _differ(self._deliveries[delivery], event.payload):
             self._broken("CF-2", f"{_delivery(delivery)} arrived with another payload")
         if delivery in self._consumed:
             self._broken("CF-3", f"{_delivery(delivery)} is received a second time")
@@ -198,6 +199,11 @@ class Checker:
         self._awaits[join_set] += 1
         if self._awaits[join_set] > self._submits[join_set]:
             self._broken("JS-6", f"join set {join_set} gives more results than it has members")
+
+
+def _differ(first: object, second: object) -> bool:
+    """A codec may encode one value in two ways, so sealed ones cannot be compared."""
+    return first != second and not (is_sealed(first) or is_sealed(second))
 
 
 def _delivery(delivery: tuple[str, int]) -> str:

@@ -5,6 +5,7 @@ from typing import Literal
 from msgspec import Raw
 
 from perdure.journal.events import Event
+from perdure.journal.heads import NotedHead
 
 
 class LateArrival(Event, tag="late_arrival"):
@@ -34,4 +35,10 @@ class RecoveryCompleted(Event, tag="recovery_completed"):
     quarantined_entries: int
 
 
-SystemEvent = LateArrival | SystemDegraded | RecoveryCompleted
+class StreamsPruned(Event, tag="streams_pruned"):
+    """Retention removed these streams, each of which had verified up to this head."""
+
+    heads: list[NotedHead]
+
+
+SystemEvent = LateArrival | SystemDegraded | RecoveryCompleted | StreamsPruned

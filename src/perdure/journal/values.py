@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import PurePath
@@ -14,6 +15,8 @@ from perdure.errors import BadValue
 
 LARGEST_PAYLOAD = 32 * 1024 * 1024
 DEEPEST_PAYLOAD = 200
+SEALED = b'{"$perdure":'
+"""How a value begins once a codec has encoded it."""
 
 T = TypeVar("T")
 
@@ -75,6 +78,8 @@ def encode(value: object, what: str) -> Raw:
             f"{what} cannot be stored: {error}. Use JSON types, dataclasses, msgspec or "
             "pydantic models, datetime, Decimal, UUID, bytes, paths or enums."
         ) from None
+    if data.startswith(SEALED):
+        raise BadValue(f"{what} begins with the key '$perdure', which is reserved. Rename it.")
     if len(data) > 2 * DEEPEST_PAYLOAD:
         if len(data) > LARGEST_PAYLOAD:
             raise BadValue(
@@ -105,6 +110,11 @@ class Codec(Generic[T]):
         except Exception as error:  # a user's validator may raise anything
             raise BadValue(f"{self.what} does not fit its annotation: {error}.") from None
         return value
+
+
+@functools.lru_cache(maxsize=256)
+def codec_for(annotation: Any, what: str) -> Codec[Any]:
+    return Codec(annotation, what)
 
 
 def plain(raw: Raw | bytes) -> Any:

@@ -6,6 +6,12 @@ from perdure.journal import events
 from perdure.journal.events import Event
 
 _LONGEST_EXCERPT = 120
+_INSTANTS = {
+    "State": "sets the state {!r}",
+    "Output": "emits output",
+    "Reply": "answers a request",
+    "Patch": "takes the patch {!r}",
+}
 
 
 def excerpt(raw: Raw | bytes, longest: int = _LONGEST_EXCERPT) -> str:
@@ -16,6 +22,9 @@ def excerpt(raw: Raw | bytes, longest: int = _LONGEST_EXCERPT) -> str:
 def as_operation(event: Event) -> str:
     """A phrase that follows "the code" or "the journal"; for an input, one that stands alone."""
     match event:
+        case events.InvokeScheduled() if event.kind in _INSTANTS:
+            does = _INSTANTS[event.kind].format(event.function_name)
+            return f"{does} as operation {event.promise_id}"
         case events.InvokeScheduled():
             noun = "step" if event.child_key is None else "child workflow"
             return (
@@ -45,6 +54,8 @@ def as_operation(event: Event) -> str:
             return f"submits operation {event.promise_id} to a join set"
         case events.JoinSetAwaited():
             return f"takes operation {event.promise_id} from a join set"
+        case events.ExecutionCompleted() if event.continued_as is not None:
+            return f"continues as {event.continued_as} with {excerpt(event.result)}"
         case events.ExecutionCompleted():
             return f"returns {excerpt(event.result)}"
         case events.ExecutionFailed():

@@ -1,7 +1,8 @@
 """Looking at a store without running anything, and without the workflows' code."""
 
+import contextlib
 from collections.abc import AsyncIterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
@@ -9,17 +10,18 @@ from perdure.clock import physical_ms, to_datetime
 from perdure.engine.history import History, describe, read_history
 from perdure.engine.patience import persevere
 from perdure.engine.system import SYSTEM
-from perdure.errors import NotFound, StoreDamaged
+from perdure.errors import CodecError, NotFound, StoreDamaged
 from perdure.journal import events, ids, values
 from perdure.journal.entries import HASH_LENGTH, Problem
 from perdure.journal.events import Event
 from perdure.journal.failures import Failure
+from perdure.journal.sealing import PLAIN, Sealer
 from perdure.journal.status import Status
 from perdure.store.port import Store
-from perdure.store.records import Hold, StreamRecord
-from perdure.workflows.kind import EXECUTION
+from perdure.store.records import Chunk, Hold, Selection, StreamRecord
+from perdure.workflows.kind import EXECUTION, JOB
 
-KINDS = {kind.name: kind for kind in (EXECUTION, SYSTEM)}
+KINDS = {kind.name: kind for kind in (EXECUTION, JOB, SYSTEM)}
 
 _RECORDS_PER_QUERY = 500
 
@@ -38,13 +40,30 @@ class ExecutionInfo:
     created_at: datetime
     updated_at: datetime
     entries: int
+    queued: bool = False
+    """It waits for its queue or its start time. Its status is `running` meanwhile."""
+    generation: int = 0
+    """How often it has continued as new. The times and `entries` are of this generation."""
+    labels: dict[str, str] = field(default_factory=dict)
+    forked_from: str | None = None
+    cancel_cause: events.CancelCause | None = None
+    cursor: str = ""
+    """Give it to `Runtime.executions(after=...)` for the next page."""
 
 
-async def find_execution(store: Store, key: str) -> StreamRecord:
+async def find_execution(store: Store, key: str, generation: int | None = None) -> StreamRecord:
+    """By default, its latest generation."""
     records = await persevere(store.find, [key]) if ids.is_printable(key) else []
-    if not records or records[0].identity.kind != EXECUTION.name:
+    if not records or records[0].identity.kind not in (EXECUTION.name, JOB.name):
         raise no_such_key(key)
-    return records[0]
+    latest = records[0].identity.generation
+    if generation is None or generation == latest:
+        return records[0]
+    exists = type(generation) is int and 0 <= generation < latest
+    if not exists or (record := await persevere(store.generation, key, generation)) is None:
+        why = "It has been pruned" if exists else f"Its latest is {latest}"
+        raise NotFound(f"Execution {key!r} has no generation {generation!r}. {why}.")
+    return record
 
 
 def no_such_key(key: str) -> NotFound:
@@ -53,11 +72,31 @@ def no_such_key(key: str) -> NotFound:
 
 async def records(store: Store, kind: str | None = None) -> AsyncIterator[StreamRecord]:
     """Every stream, oldest first."""
-    after = 0
-    while batch := await persevere(store.scan, kind, after, _RECORDS_PER_QUERY):
+    async for record in selected(store, Selection(kind=kind)):
+        yield record
+
+
+async def selected(
+    store: Store, selection: Selection, after: int | None = None, limit: int | None = None
+) -> AsyncIterator[StreamRecord]:
+    while limit is None or limit > 0:
+        wanted = min(_RECORDS_PER_QUERY, limit or _RECORDS_PER_QUERY)
+        batch = await persevere(store.scan, selection, after, wanted)
         for record in batch:
             yield record
-        after = batch[-1].row
+        if not batch:
+            return
+        after, limit = batch[-1].row, limit and limit - len(batch)
+
+
+async def histories(store: Store, selection: Selection) -> AsyncIterator[History]:
+    """It passes over streams that are pruned while it reads."""
+    async for record in selected(store, selection):
+        try:
+            history = await history_of(store, record)
+        except NotFound:
+            continue
+        yield history
 
 
 async def history_of(store: Store, record: StreamRecord) -> History:
@@ -81,7 +120,10 @@ async def verified_ending(store: Store, record: StreamRecord) -> events.Terminal
 
 async def event_at(store: Store, record: StreamRecord, sequence: int) -> Event | None:
     """One event of an execution, unverified, read without the rest of its journal."""
-    chunk = await persevere(store.chunk, record.row, sequence)
+    return event_in(await persevere(store.chunk, record.row, sequence), sequence)
+
+
+def event_in(chunk: Chunk | None, sequence: int) -> Event | None:
     if chunk is None:
         return None
     try:
@@ -98,13 +140,23 @@ def damaged(record: StreamRecord, what: str) -> StoreDamaged:
     )
 
 
-async def info_of(store: Store, record: StreamRecord) -> ExecutionInfo:
+async def info_of(store: Store, record: StreamRecord, sealer: Sealer = PLAIN) -> ExecutionInfo:
     ending = await event_at(store, record, record.head.length - 1) if record.closed else None
-    return info_from(record, ending)
+    return info_from(record, ending, await event_at(store, record, 0), sealer)
 
 
-def info_from(record: StreamRecord, ending: Event | None) -> ExecutionInfo:
+def info_from(
+    record: StreamRecord, ending: Event | None, first: Event | None = None, sealer: Sealer = PLAIN
+) -> ExecutionInfo:
+    """A result or an error that `sealer` cannot open is given as it is stored."""
     workflow, _, version = record.identity.route.rpartition("@")
+    if record.identity.kind == JOB.name:
+        workflow, version = record.identity.route, ""
+    if ending is not None:
+        with contextlib.suppress(CodecError):
+            ending = sealer.open(ending)
+    started = first if isinstance(first, events.ExecutionStarted) else None
+    cancelled = ending if isinstance(ending, events.ExecutionCancelled) else None
     return ExecutionInfo(
         key=record.identity.key,
         workflow=workflow,
@@ -114,11 +166,17 @@ def info_from(record: StreamRecord, ending: Event | None) -> ExecutionInfo:
         if isinstance(ending, events.ExecutionCompleted)
         else None,
         error=ending.error if isinstance(ending, events.ExecutionFailed) else None,
-        cancel_reason=ending.reason if isinstance(ending, events.ExecutionCancelled) else None,
+        cancel_reason=cancelled.reason if cancelled else None,
         hold=record.hold,
         created_at=to_datetime(record.created_at),
         updated_at=to_datetime(physical_ms(record.head.hlc)),
         entries=record.head.length,
+        queued=record.queued,
+        generation=record.identity.generation,
+        labels=(started.labels if started else None) or {},
+        forked_from=started.forked_from if started else None,
+        cancel_cause=cancelled.cause if cancelled else None,
+        cursor=str(record.row),
     )
 
 

@@ -1,41 +1,49 @@
-"""The runtime: a worker if it is given workflows, and otherwise a client."""
+"""The runtime: a worker if it is given workflows or queues, and otherwise a client."""
 
 import asyncio
-import functools
+import contextlib
+import copy
+import itertools
 import os
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Mapping
 from random import Random, SystemRandom
-from typing import Any, Self, TypeVar, TypeVarTuple, overload
+from typing import Any, Self, TypeVar, TypeVarTuple, Unpack, overload
 
-from msgspec import Raw
+from msgspec.structs import replace
 
 from perdure.clock import Clock, Duration, to_ms
 from perdure.engine.engine import Engine
 from perdure.engine.limits import Limits
-from perdure.engine.node import Node
-from perdure.engine.patience import persevere_for
-from perdure.engine.residents import Route
+from perdure.engine.patience import persevere, persevere_for
 from perdure.engine.stream import Stream
-from perdure.errors import BadValue, KeyConflict, PerdureError, UsageError
-from perdure.journal import events, ids
-from perdure.journal.wording import excerpt
-from perdure.runtime import inspection
+from perdure.errors import BadValue, NotFound, PerdureError, UsageError
+from perdure.journal import ids
+from perdure.journal.sealing import PayloadCodec, Sealer
+from perdure.runtime import filters, inspection, retention, schedules, sending
 from perdure.runtime.execution import Execution
+from perdure.runtime.filters import Filters
 from perdure.runtime.inspection import ExecutionInfo
+from perdure.runtime.retention import Pruned
+from perdure.runtime.schedules import Schedule, ScheduleInfo
+from perdure.runtime.starting import Start
+from perdure.runtime.transaction import ClientTransaction
 from perdure.store import Location, open_store
 from perdure.store.port import Store
-from perdure.store.records import StreamRecord
-from perdure.workflows.attempts import StepRunner
-from perdure.workflows.definitions import Workflow, name_in
-from perdure.workflows.instance import Instance
-from perdure.workflows.kind import EXECUTION, identity_of, root_opening
+from perdure.store.records import QueueInfo
+from perdure.workflows import transactions
+from perdure.workflows.catalogue import Catalogue, checked
+from perdure.workflows.definitions import TRANSACTION_LIMIT_MS, Workflow
 from perdure.workflows.loop import running_loop
+from perdure.workflows.queues import Queue
+from perdure.workflows.schedules import StoredSchedule
+from perdure.workflows.worker import Worker
 
 R = TypeVar("R")
 Args = TypeVarTuple("Args")
 
 OPENING_PATIENCE_S = 10.0
 _SHORTEST_LEASE_MS = 100
+_CANCELS_AT_ONCE = 500
 
 
 class Runtime:
@@ -43,7 +51,8 @@ class Runtime:
 
     `store` is the path of a SQLite file, or `":memory:"`. `lease` is how long a frozen worker
     keeps its executions. On leaving, steps in flight get `drain` to finish; the rest run again
-    on the next worker. `clock` and `entropy` are for tests.
+    on the next worker. With `queues`, it serves those queues and no others. With `retention`, a
+    worker removes what finished that long ago. `clock` and `entropy` are for tests.
     """
 
     def __init__(
@@ -51,6 +60,9 @@ class Runtime:
         store: Location | Store,
         workflows: Iterable[Workflow[..., Any]] = (),
         *,
+        queues: Iterable[Queue] | None = None,
+        codec: PayloadCodec | None = None,
+        retention: Duration | None = None,
         lease: Duration = 15,
         drain: Duration = 2,
         limits: Limits | None = None,
@@ -60,7 +72,11 @@ class Runtime:
         if not isinstance(store, str | os.PathLike) and not hasattr(store, "commit"):
             raise UsageError(f"The store must be a path or ':memory:', not {store!r}.")
         self._store = store
-        self._workflows = _by_digest(workflows)
+        self._catalogue = Catalogue(workflows, queues)
+        self._sealer = Sealer(codec)
+        self._retention_ms = None if retention is None else to_ms(retention, "retention")
+        if retention is not None and not self._catalogue.served:
+            raise UsageError("Only a worker applies retention. In a client, call prune().")
         self._lease_ms = to_ms(lease, "lease")
         if self._lease_ms < _SHORTEST_LEASE_MS:
             raise BadValue(f"lease must be at least 0.1 seconds, not {lease!r}.")
@@ -69,7 +85,7 @@ class Runtime:
         self._clock = _option("clock", clock, Clock)
         self._entropy = entropy or SystemRandom()
         self._open: Engine | None = None
-        self._runner: StepRunner | None = None
+        self._worker: Worker | None = None
 
     async def __aenter__(self) -> Self:
         if self._open is not None:
@@ -77,10 +93,10 @@ class Runtime:
         store = self._store
         if isinstance(store, str | os.PathLike):
             store = await persevere_for(OPENING_PATIENCE_S, open_store, store)
-        self._open = engine = Engine(store, self._clock, self._entropy, self._limits)
+        self._open = engine = Engine(store, self._clock, self._entropy, self._limits, self._sealer)
         try:
             await engine.open()
-            if self._workflows:
+            if self._catalogue.served or self._catalogue.workflows:
                 await self._serve(engine)
         except BaseException:
             engine.abort()
@@ -89,14 +105,16 @@ class Runtime:
         return self
 
     async def __aexit__(self, *error: object) -> None:
-        engine, runner = self._open, self._runner
+        engine, worker = self._open, self._worker
         try:
             if engine is not None:
                 await engine.close(self._drain_s)
         finally:
-            self._open = self._runner = None
-            if runner is not None:
-                await runner.close()
+            self._open = self._worker = None
+            if worker is not None:
+                await worker.runner.close()
+
+    # Starting
 
     @overload
     async def start(
@@ -128,24 +146,70 @@ class Runtime:
         The same key with the same workflow and input gives the same execution, running or
         finished. Without a key, one is made up.
         """
-        engine = self._engine()
-        signature = _checked(workflow).signature
-        packed = signature.pack(args, kwargs or {})
-        signature.unpack(packed)
-        if key is None:
-            key, record = f"{workflow.name[:64]}-{engine.random_hex(80)}", None
-        else:
-            record = await engine.find(ids.check_key(key))
-        if record is None:
-            started, origin = root_opening(workflow.digest, key, packed)
-            created = await engine.create(
-                identity_of(started), EXECUTION, started, origin.stream_id, origin
-            )
-            if created is None or isinstance(created, Stream):
-                return Execution(key, self._engine, lambda _: workflow, created)
-            record = await inspection.find_execution(engine.store, key)
-        await _check_same_work(engine.store, record, workflow, packed)
-        return self.execution(key, workflow)
+        start = Start(self._engine(), workflow, args, kwargs, key)
+        return self._handle(start, await start.alone())
+
+    async def signal_with_start(
+        self,
+        workflow: Callable[..., Coroutine[Any, Any, R]],
+        /,
+        *args: Any,
+        key: str,
+        signal: str,
+        payload: object = None,
+        id: str | None = None,
+        kwargs: Mapping[str, Any] | None = None,
+    ) -> Execution[R]:
+        """Signal an execution, and start it in the same commit if the key is new.
+
+        The arguments count only for that start. `id` is as for `Execution.signal`.
+        """
+        engine, mail = self._engine(), sending.signal(signal, payload)
+        start = Start(engine, workflow, args, kwargs, ids.check_key(key))
+        if (record := await engine.find(key)) is not None:
+            start.check_name(record.identity.route)
+        message_id = sending.message_id(engine, mail, id)
+        start.refuse_duplicate(await sending.send(engine, key, mail, message_id, start.creation()))
+        return self._handle(start)
+
+    @contextlib.asynccontextmanager
+    async def transaction(
+        self, timeout: Duration = TRANSACTION_LIMIT_MS / 1000
+    ) -> AsyncIterator[ClientTransaction]:
+        """Run your own SQL in the store, and start workflows with it, all or nothing.
+
+        All other work on the store waits meanwhile, so past `timeout` it is rolled back.
+        """
+        engine, limit_s = self._engine(), to_ms(timeout, "timeout") / 1000
+        try:
+            async with transactions.opened(engine) as shared:
+                async with asyncio.timeout(limit_s):
+                    yield ClientTransaction(shared, engine, self._handle)
+                await shared.commit()
+        finally:
+            if engine.node is not None:
+                engine.node.nudge()
+
+    def start_in(
+        self,
+        connection: object,
+        workflow: Callable[..., Coroutine[Any, Any, R]],
+        /,
+        *args: Any,
+        key: str | None = None,
+        kwargs: Mapping[str, Any] | None = None,
+    ) -> Execution[R]:
+        """Start an execution in the open transaction of your own connection to the store.
+
+        It exists once you commit. Call it on the connection's thread, whichever that is.
+        """
+        engine = self._opened()
+        # A copy of the clock, which no other thread moves. Whoever loads the stream catches up.
+        start = Start(engine, workflow, args, kwargs, key, copy.copy(engine.clock))
+        start.accept(engine.store.enlist(connection, start.operations()))
+        return self._handle(start)
+
+    # Finding and operating
 
     @overload
     def execution(self, key: str) -> Execution[Any]: ...
@@ -159,14 +223,65 @@ class Runtime:
         if not isinstance(key, str):
             raise BadValue(f"A key must be a string, not {type(key).__name__}.")
         if workflow is not None:
-            _checked(workflow)
-        return Execution(key, self._engine, lambda route: workflow or self._workflows.get(route))
+            checked(workflow)
+        known = self._catalogue.workflows
+        return Execution(key, self._engine, lambda route: workflow or known.get(route))
 
-    async def executions(self) -> AsyncIterator[ExecutionInfo]:
-        """Every execution in the store, oldest first."""
-        store = self._engine().store
-        async for record in inspection.records(store, EXECUTION.name):
-            yield await inspection.info_of(store, record)
+    async def executions(
+        self,
+        *,
+        limit: int | None = None,
+        after: str | None = None,
+        newest_first: bool = False,
+        **which: Unpack[Filters],
+    ) -> AsyncIterator[ExecutionInfo]:
+        """Executions in the order of their start. `after` is the `cursor` of the last one seen."""
+        engine, selection = self._engine(), filters.selection(which, newest_first)
+        if limit is not None and (type(limit) is not int or limit < 1):
+            raise BadValue(f"limit must be a whole number from 1 up, not {limit!r}.")
+        store = engine.store
+        async for record in inspection.selected(store, selection, filters.row_of(after), limit):
+            yield await inspection.info_of(store, record, engine.sealer)
+
+    async def cancel_all(
+        self, reason: str = "", *, terminate: bool = False, **which: Unpack[Filters]
+    ) -> list[str]:
+        """Cancel or terminate each unfinished execution that passes the filters. Gives its key."""
+        engine = self._engine()
+        sending.cancel(reason)
+        # Newest first, so that it ends however fast new ones come.
+        selection = replace(filters.selection(which, newest_first=True), unfinished=True)
+        keys = [
+            record.identity.key async for record in inspection.selected(engine.store, selection)
+        ]
+
+        async def stop(key: str) -> bool:
+            execution = self.execution(key)
+            with contextlib.suppress(NotFound):  # it has finished and been pruned meanwhile
+                return await (execution.terminate if terminate else execution.cancel)(reason)
+            return False
+
+        stopped: list[str] = []
+        for start in range(0, len(keys), _CANCELS_AT_ONCE):
+            batch = keys[start : start + _CANCELS_AT_ONCE]
+            stopped += itertools.compress(batch, await asyncio.gather(*map(stop, batch)))
+        return stopped[::-1]
+
+    async def queues(self) -> list[QueueInfo]:
+        """How much is delayed, waiting and running in each queue that has any work."""
+        return await persevere(self._engine().store.queues)
+
+    async def schedules(self) -> list[ScheduleInfo]:
+        records = await persevere(self._engine().store.schedules)
+        return [schedules.info_of(StoredSchedule(record)) for record in records]
+
+    def schedule(self, name: str) -> Schedule:
+        """The schedule of the workflow with this name."""
+        return Schedule(name, self._engine)
+
+    async def prune(self, older_than: Duration, *, dry_run: bool = False) -> Pruned:
+        """Remove what finished at least this long ago. Its keys are then free to be used again."""
+        return await retention.prune(self._engine(), to_ms(older_than, "older_than"), dry_run)
 
     async def serve_forever(self) -> None:
         """Work until cancelled. Raises if the runtime has to stop, as for a damaged store."""
@@ -174,27 +289,38 @@ class Runtime:
         await engine.stopped.wait()
         raise engine.failure or PerdureError("The runtime has stopped.")
 
-    async def _serve(self, engine: Engine) -> None:
-        engine.node = node = Node(engine, self._lease_ms)
-        self._runner = runner = StepRunner(node)
-        await node.start(
-            {
-                digest: Route(EXECUTION, functools.partial(Instance, workflow, runner))
-                for digest, workflow in self._workflows.items()
-            }
-        )
+    # Inside
 
-    def _engine(self) -> Engine:
+    async def _serve(self, engine: Engine) -> None:
+        self._worker = worker = Worker(engine, self._catalogue, self._lease_ms)
+        await worker.start()
+        if self._retention_ms is not None:
+            worker.node.keep_doing(retention.keep_pruning(engine, self._retention_ms))
+
+    def _handle(self, start: Start, stream: Stream | None = None) -> Execution[Any]:
+        workflow = start.workflow
+        return Execution(start.key, self._engine, lambda _: workflow, stream)
+
+    def _opened(self) -> Engine:
         engine = self._open
         if engine is None:
             raise UsageError("This runtime is not open. Use it inside `async with runtime:`.")
         if engine.failure is not None:
             raise engine.failure
-        if asyncio.get_running_loop() is not engine.loop:
+        if running_loop() is not None:
             raise UsageError(
                 "A workflow cannot use the runtime. Await a child workflow, or use it in a step."
-                if running_loop()
-                else "A runtime works only on the event loop that entered it."
+            )
+        return engine
+
+    def _engine(self) -> Engine:
+        engine = self._opened()
+        if asyncio.get_running_loop() is not engine.loop:
+            raise UsageError("A runtime works only on the event loop that entered it.")
+        if transactions.is_inside_one(engine):
+            raise UsageError(
+                "The runtime cannot be used inside one of its transactions, which it would wait "
+                "for. Do this before or after the transaction."
             )
         return engine
 
@@ -203,45 +329,3 @@ def _option(name: str, value: R | None, cls: type[R]) -> R:
     if value is not None and not isinstance(value, cls):
         raise UsageError(f"{name} must be an instance of perdure.{cls.__name__}, not {value!r}.")
     return value or cls()
-
-
-def _checked(workflow: object) -> Workflow[..., Any]:
-    if not isinstance(workflow, Workflow):
-        raise UsageError(f"{workflow!r} is not a workflow. Declare it with @perdure.workflow.")
-    workflow.signature.check()
-    return workflow
-
-
-def _by_digest(workflows: Iterable[Workflow[..., Any]]) -> dict[str, Workflow[..., Any]]:
-    if not isinstance(workflows, Iterable):
-        raise UsageError(f"workflows must be a list, as in workflows=[...], not {workflows!r}.")
-    found: dict[str, Workflow[..., Any]] = {}
-    for workflow in map(_checked, workflows):
-        if found.setdefault(workflow.digest, workflow) is not workflow:
-            raise UsageError(
-                f"Two workflows are named {workflow.name!r} at version {workflow.version}. "
-                "Give one of them another, as in @workflow(name=...) or @workflow(version=...)."
-            )
-    return found
-
-
-async def _check_same_work(
-    store: Store, record: StreamRecord, workflow: Workflow[..., Any], packed: Raw
-) -> None:
-    key, name = record.identity.key, name_in(record.identity.route)
-    if name != workflow.name:
-        raise KeyConflict(
-            f"The key {key!r} is taken by an execution of {name!r}, not of {workflow.name!r}. "
-            "Choose another key."
-        )
-    started = await inspection.event_at(store, record, 0)
-    if isinstance(started, events.ExecutionStarted):
-        if workflow.signature.same_input(started.input, packed):
-            return
-        # An input that was edited in the store is not the caller's mistake.
-        if (await inspection.history_of(store, record)).damage is None:
-            raise KeyConflict(
-                f"The key {key!r} is taken by an execution of {name!r} with the input "
-                f"{excerpt(started.input)}, not {excerpt(packed)}. Give that input to resume "
-                "it, or choose another key."
-            )

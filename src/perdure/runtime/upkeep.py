@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 
 from perdure.engine.history import History
 from perdure.engine.patience import persevere
+from perdure.engine.system import SYSTEM
 from perdure.journal.entries import Problem
 from perdure.journal.heads import NotedHead
+from perdure.journal.system import StreamsPruned
 from perdure.runtime import inspection
 from perdure.store.operations import RebuildIndexes, Reindex
 from perdure.store.port import Store
-from perdure.store.records import StreamRecord
+from perdure.store.records import Selection, StreamRecord
 
 _UNREADABLE = ("CHAIN", "HEAD", "S-1")
 _STREAMS_PER_COMMIT = 500
@@ -30,19 +32,31 @@ class Verdict:
 async def verify_store(store: Store, noted: Iterable[NotedHead] = ()) -> AsyncIterator[Verdict]:
     """Check every stream, each against its `noted` head if it has one. Work may go on."""
     unmet = {(head.key, head.generation): head for head in noted}
-    async for record in inspection.records(store):
-        history = await inspection.history_of(store, record)
-        earlier = unmet.pop((record.identity.key, record.identity.generation), None)
+    await _excuse_pruned(store, unmet)  # first, since such a key may be in use again
+    async for history in inspection.histories(store, Selection()):
+        name = history.record.identity
+        earlier = unmet.pop((name.key, name.generation), None)
         problems = history.problems + (earlier.check(history.entries) if earlier else [])
-        name = record.identity
-        yield Verdict(name.key, problems, len(history.entries), _head_of(history), name.kind)
+        yield Verdict(name.key, problems, len(history.entries), head_of(history), name.kind)
+    await _excuse_pruned(store, unmet)
     for head in unmet.values():
         yield Verdict(head.key, [Problem("DIGEST", None, "the stream is gone from the store")])
     if findings := await persevere(store.audit):
         yield Verdict(None, [Problem("STORE", None, finding) for finding in findings])
 
 
-def _head_of(history: History) -> NotedHead | None:
+async def _excuse_pruned(store: Store, unmet: dict[tuple[str, int], NotedHead]) -> None:
+    if not unmet:
+        return
+    async for history in inspection.histories(store, Selection(kind=SYSTEM.name)):
+        for entry in history.entries if history.damage is None else ():
+            for last in entry.event.heads if isinstance(entry.event, StreamsPruned) else ():
+                name = (last.key, last.generation)
+                if name in unmet and unmet[name].leads_to(last):
+                    del unmet[name]
+
+
+def head_of(history: History) -> NotedHead | None:
     if not history.entries:
         return None
     identity = history.record.identity
@@ -61,7 +75,7 @@ class Reindexed:
 
 
 async def reindex(store: Store) -> Reindexed:
-    """Derive each stream's status from its entries again, and wake every open stream.
+    """Derive each stream's status, labels and queue from its entries, and wake it if it is open.
 
     A worker that loads a stream finds its timers, and stores when it is next due.
     """
@@ -77,15 +91,16 @@ async def reindex(store: Store) -> Reindexed:
                 report.corrected.append(record.identity.key)
         batch.clear()
 
-    async for record in inspection.records(store):
-        history = await inspection.history_of(store, record)
+    async for history in inspection.histories(store, Selection()):
+        record = history.record
         if any(problem.rule in _UNREADABLE for problem in history.problems):
             report.unreadable.append(record.identity.key)
             continue
         kind = inspection.KINDS[record.identity.kind]
         status = kind.fold(entry.event for entry in history.sound)
-        operation = Reindex(record.row, history.record.head.length, status, kind.is_final(status))
-        batch.append((history.record, operation))
+        filing = kind.filing(history.entries[0].event) if history.entries else (None, None)
+        operation = Reindex(record.row, record.head.length, status, kind.is_final(status), *filing)
+        batch.append((record, operation))
         if len(batch) == _STREAMS_PER_COMMIT:
             await commit()
     await commit()

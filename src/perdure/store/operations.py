@@ -4,13 +4,14 @@ A commit may land although it reports failure, and is then sent again. So each o
 safe to apply twice.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from enum import Enum, auto
 from typing import Generic, TypeVar
 
 from msgspec import Struct
 
-from perdure.store.records import Chunk, Head, Hold, Identity, Message
+from perdure.journal.events import Placement
+from perdure.store.records import Chunk, Gate, Head, Hold, Identity, Message, Note
 
 R = TypeVar("R", covariant=True)
 
@@ -30,6 +31,12 @@ class Refusal(Enum):
     """The stream has ended, so the message went to the late arrivals."""
 
 
+class Taken(Struct, frozen=True):
+    """A new stream was refused, because the one with this key has its `dedupe` id."""
+
+    key: str
+
+
 class Departure(Struct, frozen=True, gc=False):
     """How a stream is left when a write gives it up."""
 
@@ -38,15 +45,35 @@ class Departure(Struct, frozen=True, gc=False):
     closed: bool = False
     yields: bool = False
     """If urgent mail is unread, the write is refused, and the stream given up as it was."""
+    successor: "Write | None" = None
+    """The next generation of a closed stream. It takes over the inbox and the place in a queue."""
+    carried: Sequence[Message] = ()
+    """Mail that goes back to the front of the inbox, for the successor."""
 
 
-class Post(Operation[Refusal | None]):
+class Post(Operation[Refusal | Taken | None]):
     """Put a message into a stream's inbox. Anyone may."""
 
     message: Message
+    once: bool = False
+    """Keep a receipt, and accept the same id again without posting it."""
+    opening: "Write | None" = None
+    """Creates the stream first, if no stream has the key."""
 
 
-class Write(Operation[int | Refusal]):
+class Keep(Operation[None]):
+    """Store a note. It is only ever an effect of a `Write`, which keeps it from repeating."""
+
+    note: Note
+
+
+class Prune(Operation[None]):
+    """Remove a closed stream. The last generation of a key stays while an earlier one does."""
+
+    row: int
+
+
+class Write(Operation[int | Refusal | Taken]):
     """Append to a stream, or create it if `row` is None. Gives the stream's row.
 
     Nothing of it happens unless the stream still has this owner, epoch and `start` length.
@@ -61,21 +88,45 @@ class Write(Operation[int | Refusal]):
     head: Head
     consumed: Sequence[str] | None = None
     """The messages that leave the inbox. Even an empty list settles the stream's mail flag."""
-    effects: "Sequence[Write | Post]" = ()
+    effects: "Sequence[Effect]" = ()
     departure: Departure | None = None
     progressed: bool = False
     """The stream has shown that it does not kill its owner."""
     created_at: int = 0
+    placement: Placement | None = None
+    labels: Mapping[str, str] | None = None
+    otherwise: Post | None = None
+    """Posted if a new stream is refused."""
+
+
+Effect = Write | Post | Keep | Prune
+
+
+class Opening(Operation[Chunk | None]):
+    """Read the first chunk of a key's oldest generation, as this transaction sees it."""
+
+    key: str
+
+
+class Reload(Operation[None]):
+    """Flag a stream that a node owns but has had to forget, at a new epoch."""
+
+    row: int
+    node: str
 
 
 class Join(Operation[None]):
-    """Take a lease, and take over the streams of `routes` that have a hold of kind `retry`."""
+    """Take a lease, and take over the streams of `routes` that have a hold of a kind in `retry`.
+
+    Where a gate limits what one worker runs, such streams are only made ready.
+    """
 
     node: str
     lease_ms: int
     hlc: int
     routes: Sequence[str]
-    retry: str | None
+    retry: Sequence[str]
+    gates: Sequence[Gate] = ()
 
 
 class Renew(Operation[bool]):
@@ -104,6 +155,7 @@ class Reap(Operation[int | None]):
 class Claim(Operation[int]):
     """Take up to `limit` unowned streams that are due, each at a new epoch. Gives how many.
 
+    With the room that is left, admits waiting streams as far as their `gates` allow.
     With `suspect`, takes one suspect instead, and clears those that the node has outlived.
     """
 
@@ -112,6 +164,7 @@ class Claim(Operation[int]):
     now: int
     limit: int
     suspect: bool = False
+    gates: Sequence[Gate] = ()
 
 
 class Release(Operation[bool]):
@@ -130,7 +183,40 @@ class Reindex(Operation[bool]):
     length: int
     status: str
     closed: bool
+    placement: Placement | None = None
+    labels: Mapping[str, str] | None = None
 
 
 class RebuildIndexes(Operation[None]):
     """Rebuild the database's own indexes from its tables."""
+
+
+class Declare(Operation[None]):
+    """Create or update a schedule. A new `timing` counts from `now`, and so misses nothing."""
+
+    name: str
+    timing: str
+    spec: bytes
+    now: int
+
+
+class Tick(Operation[bool]):
+    """Move a schedule's cursor, with effects. Gives False if it is paused or has moved."""
+
+    name: str
+    cursor: int
+    to: int
+    effects: Sequence[Effect]
+    last_key: str | None
+
+
+class Pause(Operation[bool]):
+    """Pause a schedule, or resume it from `now`. Gives False if there is none of that name."""
+
+    name: str
+    paused: bool
+    now: int
+
+
+class Unschedule(Operation[bool]):
+    name: str

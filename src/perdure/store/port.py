@@ -9,35 +9,82 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from perdure.store.operations import Operation
-from perdure.store.records import Chunk, Message, Page, StreamRecord, Survey
+from perdure.store.records import (
+    Chunk,
+    Gate,
+    Inbox,
+    Note,
+    Page,
+    QueueInfo,
+    ScheduleRecord,
+    Selection,
+    StreamRecord,
+    Survey,
+    Topic,
+)
+
+
+class SharedTransaction(Protocol):
+    """One transaction for a user's own SQL and for operations. It must be ended."""
+
+    async def execute(self, sql: str, parameters: Sequence[Any]) -> list[tuple[Any, ...]]:
+        """An error in the SQL is raised as the driver's own, and not as a `StoreError`."""
+
+    async def apply(self, operations: Sequence[Operation[Any]]) -> list[Any]: ...
+
+    async def commit(self) -> None: ...
+
+    async def rollback(self) -> None:
+        """Does nothing once the transaction has ended."""
 
 
 class Store(Protocol):
     async def commit(self, operations: Sequence[Operation[Any]]) -> list[Any]:
         """Apply the operations in order, in one durable transaction, and give their results."""
 
+    async def begin(self) -> SharedTransaction:
+        """Other calls may have to wait until this transaction has ended."""
+
+    def enlist(self, connection: Any, operations: Sequence[Operation[Any]]) -> list[Any]:
+        """Apply operations in the open transaction of a caller's own blocking connection."""
+
     async def floor(self) -> int:
         """The highest stamp that was ever written."""
 
-    async def survey(self, node: str, routes: Sequence[str]) -> Survey: ...
+    async def survey(
+        self, node: str, routes: Sequence[str], gates: Sequence[Gate] = (), now: int = 0
+    ) -> Survey: ...
 
     async def find(self, keys: Sequence[str]) -> list[StreamRecord]:
         """The latest generation of each key that exists."""
 
-    async def scan(self, kind: str | None, after: int, limit: int) -> list[StreamRecord]:
-        """Streams in the order of their creation, from the one after row `after`."""
+    async def generation(self, key: str, number: int) -> StreamRecord | None: ...
+
+    async def scan(self, selection: Selection, after: int | None, limit: int) -> list[StreamRecord]:
+        """Streams in the order of their creation or its reverse, from the one after row `after`."""
 
     async def count(self) -> int:
         """How many entries all streams should have together."""
 
     async def page(self, row: int, after: int) -> Page:
-        """A bounded run of a stream's chunks, from the first that starts past entry `after`."""
+        """A bounded run of a stream's chunks, from the first that starts past entry `after`.
+
+        Raises `NotFound` if the stream has been pruned.
+        """
 
     async def chunk(self, row: int, sequence: int) -> Chunk | None:
         """The chunk that holds an entry."""
 
-    async def inbox(self, row: int, limit: int) -> list[Message]:
-        """A stream's oldest unread messages."""
+    async def inbox(self, key: str, limit: int) -> Inbox:
+        """A bounded run of a key's oldest unread messages."""
+
+    async def notes(self, key: str, topic: Topic, name: str | None, start: int) -> list[Note]:
+        """A bounded run of one name's notes from position `start`, or with None all of a topic."""
+
+    async def queues(self) -> list[QueueInfo]:
+        """Each queue that has work in it."""
+
+    async def schedules(self) -> list[ScheduleRecord]: ...
 
     async def audit(self) -> list[str]:
         """What is wrong with the store that reading its streams one by one would not show."""

@@ -1,6 +1,10 @@
 """The data that crosses the store port."""
 
+from typing import Literal
+
 from msgspec import Struct
+
+Topic = Literal["state", "output", "reply", "heartbeat", "receipt"]
 
 # A stream's `wake_at` is a time, or one of these. Lower values are claimed first.
 READY = 0
@@ -8,6 +12,8 @@ ORPHANED = -1
 """Its owner died, or left while it had work to do."""
 SUSPECT = -2
 """Its owners keep dying, so it is claimed alone."""
+WITHDRAWN = -3
+"""It is only to be ended, so no queue's limit keeps it waiting."""
 
 SUSPECT_AFTER = 3
 """Deaths of a stream's owners, with no progress between them, that make it a suspect."""
@@ -50,6 +56,10 @@ class StreamRecord(Struct, frozen=True, gc=False):
     epoch: int
     wake_at: int | None
     crashes: int
+    queued: bool = False
+    """It waits for its queue or its start time, and has not run yet."""
+    superseded: bool = False
+    """It has ended, and the next generation of its key carries on."""
 
 
 class Chunk(Struct, frozen=True, gc=False):
@@ -75,6 +85,79 @@ class Message(Struct, frozen=True, gc=False):
     body: bytes
     urgent: bool = False
     """A stream that tries to end with this unread is made to read it first."""
+    final: bool = False
+    """It ends its stream, so it goes ahead of other mail, and past a hold."""
+
+
+class Inbox(Struct, frozen=True):
+    messages: list[Message]
+    more: bool
+
+
+class Note(Struct, frozen=True, gc=False):
+    """A value that clients read without the journal. It belongs to a key, over all generations."""
+
+    key: str
+    topic: Topic
+    name: str
+    value: bytes
+    position: int | None = 0
+    """A note replaces the one at its position. With None, it takes the next free one."""
+
+
+class RateLimit(Struct, frozen=True):
+    starts: int
+    period_ms: int
+
+
+class Gate(Struct, frozen=True):
+    """A queue as one node serves it: the routes that it runs from there, and the limits."""
+
+    queue: str
+    routes: tuple[str, ...]
+    concurrency: int | None = None
+    worker_concurrency: int | None = None
+    partition_concurrency: int | None = None
+    rate: RateLimit | None = None
+    partition_rate: RateLimit | None = None
+
+
+class QueueInfo(Struct, frozen=True):
+    name: str
+    delayed: int
+    waiting: int
+    running: int
+
+
+class ScheduleRecord(Struct, frozen=True):
+    name: str
+    spec: bytes
+    cursor: int
+    """Every tick up to this time has been started or passed over."""
+    paused: bool
+    last_key: str | None
+
+
+class Selection(Struct, frozen=True, kw_only=True):
+    """Which streams to list. Each field that is set narrows it."""
+
+    kind: str | None = None
+    held_too: bool = False
+    """Held streams of other kinds as well."""
+    current: bool = False
+    """Only the latest generation of each key."""
+    unfinished: bool = False
+    statuses: tuple[str, ...] = ()
+    """Any of these. `held` and `queued` count as statuses here."""
+    name: str | None = None
+    """The part of the route before its last `@`."""
+    route: str | None = None
+    created_from: int | None = None
+    created_before: int | None = None
+    closed_before: int | None = None
+    """A stamp."""
+    labels: tuple[tuple[str, str], ...] = ()
+    newest_first: bool = False
 
 
 class Survey(Struct, frozen=True):
@@ -83,7 +166,7 @@ class Survey(Struct, frozen=True):
     flagged: list[StreamRecord]
     """The node's own streams that are newly claimed or have mail."""
     next_wake: int | None
-    """The earliest `wake_at` of a stream that the node could claim, suspects aside."""
+    """When the node could first claim or admit a stream, suspects aside."""
     suspects: bool
     dead: list[str]
     """Nodes that are known to have died."""

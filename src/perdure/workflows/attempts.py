@@ -1,4 +1,4 @@
-"""Running a step's body, on the host's loop or in a thread."""
+"""Running a step's body: on the host's loop, in a thread, or inside a transaction."""
 
 import asyncio
 import contextvars
@@ -8,14 +8,25 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from msgspec import Raw
+
 from perdure.engine.node import Node
+from perdure.engine.patience import persevere
+from perdure.engine.stream import Stream
 from perdure.engine.timers import Alarm
-from perdure.errors import StepTimeout, UsageError
+from perdure.errors import StepTimeout
 from perdure.journal import failures
 from perdure.journal.events import Outcome
-from perdure.workflows.definitions import Step
+from perdure.store.operations import Keep
+from perdure.workflows import notes, transactions
+from perdure.workflows.definitions import Definition, Step
 from perdure.workflows.signature import Arguments
 from perdure.workflows.threads import Threads
+
+current_attempt: contextvars.ContextVar["Attempt"] = contextvars.ContextVar("perdure_attempt")
+
+Report = Callable[["Attempt", Outcome, BaseException | None], None]
+"""Hears how an attempt ended, with what it raised if trying again could help."""
 
 
 @dataclass(slots=True)
@@ -25,26 +36,17 @@ class StepInfo:
     attempt: int
     """From 1. An attempt that a crash cut off has a number too."""
     epoch: int
-    """Rises whenever the execution gets a new owner. Use it as a fencing token."""
+    """Rises whenever the call moves to a new owner. Use it as a fencing token."""
     execution_key: str
-
-
-_current: contextvars.ContextVar[StepInfo] = contextvars.ContextVar("perdure_step")
-
-
-def current_step() -> StepInfo:
-    """The attempt that the calling code belongs to."""
-    try:
-        return _current.get()
-    except LookupError:
-        raise UsageError("perdure.current_step() works only inside a running @step.") from None
 
 
 class StepRunner:
     """What all attempts on one node share."""
 
-    def __init__(self, node: Node) -> None:
+    def __init__(self, node: Node, expect: Callable[[Definition[..., Any]], None]) -> None:
         self.node = node
+        self.expect = expect
+        """Hears of each child or queued step that this node leaves in the store."""
         self.threads = Threads()
         self.thread_slots = asyncio.Semaphore(node.engine.limits.threads)
         self.context = contextvars.copy_context()
@@ -61,71 +63,116 @@ class StepRunner:
 
 
 class Attempt:
-    """One run of a step's body. It reports how it ended, and whether a retry could help.
+    """One run of a step's body.
 
     After a time-out or `stop`, a body that ends all the same is reported once more.
     """
 
-    __slots__ = ("_alarm", "_in_thread", "_report", "_runner", "_step", "_stopped")
+    stopped = False
+    ended = False
+    last_heartbeat: Raw | None = None
+    _in_thread = False
+    _deadline: Alarm | None = None
+    _silence: Alarm | None = None
+    _heard_at = 0
+    _unsent: Keep | None = None
 
     def __init__(
         self,
         runner: StepRunner,
+        stream: Stream,
         step: Step[..., Any],
-        arguments: Arguments,
+        packed: Raw,
+        arguments: Arguments | None,
         info: StepInfo,
-        report: Callable[["Attempt", Outcome, bool], None],
+        report: Report,
     ) -> None:
+        """`arguments` are those of `packed`, if they have been decoded and never used."""
+        self.info = info
+        self.stream = stream
+        self.engine = runner.node.engine
         self._runner = runner
         self._step = step
+        self._packed = packed
+        self._arguments = arguments
         self._report = report
-        self._alarm: Alarm | None = None
-        self._in_thread = self._stopped = False
-        runner.tasks[self] = runner.node.engine.loop.create_task(
-            self._run(arguments, info), context=runner.context.copy()
+        runner.tasks[self] = self.engine.loop.create_task(
+            self._run(), context=runner.context.copy()
         )
 
     def stop(self) -> None:
-        self._stopped = True
-        if self._alarm is not None:
-            self._alarm.cancel()
+        self.stopped = True
+        self._disarm()
         task = self._runner.tasks.get(self)
         if task is not None and not self._in_thread:  # a thread cannot be recalled
             task.add_done_callback(lambda _: self._runner.tasks.pop(self, None))
             task.cancel()
 
-    async def _run(self, arguments: Arguments, info: StepInfo) -> None:
-        step, (args, kwargs) = self._step, arguments
-        _current.set(info)
+    # For the body, from any thread
+
+    def publish(self, note: Keep) -> None:
+        self._on_loop(self._send, note)
+
+    def beat(self, detail: Raw | None) -> None:
+        self._heard_at = self.engine.clock.now()
+        if detail is not None:
+            key, call = self.info.execution_key, self.info.idempotency_key
+            # Only the latest is worth sending, however fast they come.
+            self._unsent, earlier = (
+                notes.keep(self.stream.sealer, key, "heartbeat", call, detail),
+                self._unsent,
+            )
+            if earlier is None:
+                self._on_loop(self._send_heartbeat)
+
+    # Inside
+
+    async def _run(self) -> None:
+        current_attempt.set(self)
+        raised: BaseException | None = None
         try:
-            if step.threaded:
-                value = await self._run_in_thread(functools.partial(step.fn, *args, **kwargs))
+            if self.info.attempt > 1:
+                await self._recall_heartbeat()
+            if self._step.transactional:
+                outcome = await self._run_in_transaction()
+            elif self._step.body.threaded:
+                outcome = self._success(await self._run_in_thread())
             else:
                 await self._begin()
-                value = await step.fn(*args, **kwargs)
+                outcome = self._success(await self._work()())
         except (KeyboardInterrupt, GeneratorExit):
             raise
         except BaseException as error:
-            if self._stopped and isinstance(error, asyncio.CancelledError):
+            if self.stopped and isinstance(error, asyncio.CancelledError):
                 raise
-            outcome, retryable = self._failure(error)
-        else:
-            retryable = False
-            try:
-                outcome = Outcome(ok=step.signature.pack_result(value))
-            except Exception as error:  # a user's serializer may raise anything
-                outcome = Outcome(error=failures.capture(error.with_traceback(None)))
+            outcome, raised = Outcome(error=failures.capture(error)), error
         finally:
             self._runner.tasks.pop(self, None)
         # This runs workflow code, which inside an `except` block would see the live exception.
-        self._end(outcome, retryable)
+        if outcome is not None:
+            self._end(outcome, raised)
 
-    async def _run_in_thread(self, work: Callable[[], Any]) -> Any:
+    def _work(self) -> Callable[[], Any]:
+        args, kwargs = self._arguments or self._step.signature.unpack(self._packed)
+        self._arguments = None
+        return functools.partial(self._step.body.fn, *args, **kwargs)
+
+    def _success(self, value: object, check: bool = False) -> Outcome:
+        signature = self._step.signature
+        try:
+            result = signature.pack_result(value)
+            if check:
+                signature.result.decode(result)
+        except Exception as error:  # a user's serializer may raise anything
+            return Outcome(error=failures.capture(error.with_traceback(None)))
+        return Outcome(ok=result)
+
+    async def _run_in_thread(self) -> Any:
         async with self._runner.thread_slots:
             await self._begin()
             self._in_thread = True
             try:
-                value = await self._runner.threads.run(work)
+                value = await self._runner.threads.run(self._work())
             finally:
                 self._in_thread = False
         # An `async def` under a plain wrapper has only made its coroutine so far.
@@ -133,27 +180,84 @@ class Attempt:
             return await value
         return value
 
+    async def _run_in_transaction(self) -> Outcome | None:
+        """Gives None once it has reported a success, and an outcome after a rollback."""
+
+        async def try_once() -> Outcome | None:
+            await self._runner.node.lease.until_valid()
+            async with transactions.opened(self.engine) as shared:
+                self._arm()
+                try:
+                    outcome = self._success(await self._work()(), check=True)
+                finally:
+                    self._disarm()
+                if self.stopped:  # the body swallowed its cancellation
+                    raise asyncio.CancelledError
+                if outcome.error is not None:
+                    return outcome
+                report = functools.partial(self._end, outcome, None)
+                await transactions.commit_with(self._runner.node, self.stream, shared, report)
+                return None
+
+        return await persevere(try_once)
+
+    async def _recall_heartbeat(self) -> None:
+        key, call = self.info.execution_key, self.info.idempotency_key
+        for note in await persevere(self.engine.store.notes, key, "heartbeat", call, 0):
+            self.last_heartbeat = notes.read(self.stream.sealer, note, Raw)
+
     async def _begin(self) -> None:
         """The last thing before the body: a node that may have been replaced starts nothing."""
-        node = self._runner.node
-        if not node.lease.valid:
-            await node.lease.until_valid()
-        if self._step.timeout_ms is not None:
-            deadline = node.engine.clock.now() + self._step.timeout_ms
-            self._alarm = node.engine.timers.at(deadline, self._time_out)
+        lease = self._runner.node.lease
+        if not lease.valid:
+            await lease.until_valid()
+        if self._step.timeout_ms is not None or self._step.heartbeat_ms is not None:
+            self._arm()
 
-    def _time_out(self) -> None:
-        seconds = (self._step.timeout_ms or 0) / 1000
+    def _arm(self) -> None:
+        self._heard_at = now = self.engine.clock.now()
+        if (limit := self._step.timeout_ms) is not None:
+            what = f"ran past its timeout of {limit / 1000:g} s"
+            self._deadline = self.engine.timers.at(now + limit, lambda: self._time_out(what))
+        self._listen()
+
+    def _listen(self) -> None:
+        if (limit := self._step.heartbeat_ms) is None:
+            return
+        if self.engine.clock.now() > self._heard_at + limit:
+            self._time_out(f"sent no heartbeat for {limit / 1000:g} s")
+        else:
+            self._silence = self.engine.timers.at(self._heard_at + limit, self._listen)
+
+    def _disarm(self) -> None:
+        if self._deadline is not None:
+            self._deadline.cancel()
+        if self._silence is not None:
+            self._silence.cancel()
+
+    def _time_out(self, what: str) -> None:
         self.stop()
-        error = StepTimeout(f"The {self._step.label} ran past its timeout of {seconds:g} s.")
-        self._end(*self._failure(error))
+        error = StepTimeout(f"The {self._step.label} {what}.")
+        self._end(Outcome(error=failures.capture(error)), error)
 
-    def _failure(self, error: BaseException) -> tuple[Outcome, bool]:
-        retry = self._step.retry
-        retryable = retry is not None and not isinstance(error, retry.give_up_on)
-        return Outcome(error=failures.capture(error)), retryable
+    def _end(self, outcome: Outcome, raised: BaseException | None) -> None:
+        self._disarm()
+        if self._unsent is not None:
+            self._send_heartbeat()
+        self.ended = True
+        self._report(self, outcome, raised)
 
-    def _end(self, outcome: Outcome, retryable: bool) -> None:
-        if self._alarm is not None:
-            self._alarm.cancel()
-        self._report(self, outcome, retryable)
+    def _on_loop(self, call: Callable[..., None], *args: object) -> None:
+        if asyncio._get_running_loop() is self.engine.loop:
+            call(*args)
+        elif not self.engine.loop.is_closed():
+            self.engine.loop.call_soon_threadsafe(call, *args)
+
+    def _send_heartbeat(self) -> None:
+        note, self._unsent = self._unsent, None
+        if note is not None:
+            self._send(note)
+
+    def _send(self, note: Keep) -> None:
+        if self.stream.writable and not self.ended:
+            self.stream.send(note)

@@ -4,19 +4,27 @@ import copy
 import functools
 import inspect
 import sys
-from collections.abc import Callable, Coroutine, Generator
-from typing import Any, Generic, ParamSpec, Protocol, Self, TypeVar, overload
+from collections.abc import Callable, Coroutine, Generator, Mapping
+from dataclasses import dataclass
+from typing import Any, Generic, ParamSpec, Protocol, Self, TypedDict, TypeVar, Unpack, overload
 
 from perdure.clock import Duration, to_ms
 from perdure.errors import BadValue, UsageError
 from perdure.journal import ids
 from perdure.journal.events import InvokeKind
+from perdure.workflows.cron import Cron
 from perdure.workflows.loop import running_loop
+from perdure.workflows.placing import Placing, QueueOptions, check_labels
+from perdure.workflows.queues import Queue
 from perdure.workflows.retry import Retry
 from perdure.workflows.signature import Signature
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+JOB_ROUTE = "~step:"
+TRANSACTION_LIMIT_MS = 5000
+"""A transaction keeps every other writer waiting, so it has a time limit unless given another."""
 
 Pending = Coroutine[object, None, R]
 """What a call gives. With `Any` in it, mypy would infer `Any` for `asyncio.gather` of calls."""
@@ -53,6 +61,9 @@ class Definition(Generic[P, R]):
     noun: str
     kind: InvokeKind = "Function"
     retry: Retry | None = None
+    timeout_ms: int | None = None
+    route: str
+    """The name under which workers claim it."""
 
     def __init__(self, fn: Callable[P, Any], name: str | None) -> None:
         if isinstance(fn, Definition) or not callable(fn):
@@ -80,8 +91,23 @@ class Definition(Generic[P, R]):
     def __repr__(self) -> str:
         return f"<{self.label}>"
 
+    def _settle(self, route: str, queue: Queue | None) -> None:
+        if not isinstance(queue, Queue | None):
+            raise BadValue(f"queue must be a perdure.Queue(name), not {queue!r}.")
+        self.route, self.placing = route, Placing(queue)
+        if queue is not None:
+            queue.enrol(self)
+
     def _instead(self) -> str:
         raise NotImplementedError
+
+
+@dataclass
+class Body:
+    """What a step runs. All its `options` share one, so a test can swap it for them all."""
+
+    fn: Callable[..., Any]
+    threaded: bool
 
 
 class Step(Definition[P, R]):
@@ -93,16 +119,33 @@ class Step(Definition[P, R]):
         name: str | None = None,
         retry: Retry | None = None,
         timeout: Duration | None = None,
+        *,
+        queue: Queue | None = None,
+        heartbeat_timeout: Duration | None = None,
+        transactional: bool = False,
     ) -> None:
         super().__init__(fn, name)
-        self.threaded = not inspect.iscoroutinefunction(fn)
-        self.timeout_ms: int | None = None
+        self.body = Body(fn, threaded=not inspect.iscoroutinefunction(fn))
+        self.heartbeat_ms = _limit_ms(heartbeat_timeout, "heartbeat_timeout")
+        self.transactional = transactional
+        if transactional:
+            self.timeout_ms = TRANSACTION_LIMIT_MS
+            if self.body.threaded:
+                raise UsageError(f"The {self.label} is transactional, so it must be `async def`.")
         self._configure(retry, timeout)
+        self._settle(f"{JOB_ROUTE}{self.name}", queue)
 
-    def options(self, *, retry: Retry | None = None, timeout: Duration | None = None) -> Self:
+    def options(
+        self,
+        *,
+        retry: Retry | None = None,
+        timeout: Duration | None = None,
+        **queueing: Unpack[QueueOptions],
+    ) -> Self:
         """The same step with other options, for one call: `charge.options(timeout=5)(order)`."""
         other = copy.copy(self)
         other._configure(retry, timeout)
+        other.placing = self.placing.updated(queueing, self.label, may_delay=False)
         return other
 
     def _configure(self, retry: Retry | None, timeout: Duration | None) -> None:
@@ -110,10 +153,7 @@ class Step(Definition[P, R]):
             if not isinstance(retry, Retry):
                 raise BadValue(f"retry must be a perdure.Retry(attempts=...), not {retry!r}.")
             self.retry = retry
-        if timeout is not None:
-            self.timeout_ms = to_ms(timeout, "timeout")
-            if not self.timeout_ms:
-                raise BadValue("timeout must be above 0. Leave it out for no limit.")
+        self.timeout_ms = _limit_ms(timeout, "timeout") or self.timeout_ms
 
     def _instead(self) -> str:
         return (
@@ -126,19 +166,62 @@ class Workflow(Definition[P, R]):
     noun = "workflow"
 
     def __init__(
-        self, fn: Callable[P, Any], name: str | None = None, version: str | int = 1
+        self,
+        fn: Callable[P, Any],
+        name: str | None = None,
+        version: str | int = 1,
+        *,
+        queue: Queue | None = None,
+        schedule: Cron | None = None,
+        timeout: Duration | None = None,
     ) -> None:
         super().__init__(fn, name)
         if not inspect.iscoroutinefunction(inspect.unwrap(fn)):
             raise UsageError(f"The {self.label} must be declared with `async def`.")
-        self.version = ids.check_name(str(version), "A version")
-        if "@" in self.version or self.name.startswith("~"):
-            raise BadValue("A version must not hold '@', nor a workflow's name start with '~'.")
+        self.version = check_version(version)
+        if self.name.startswith("~"):
+            raise BadValue(f"A workflow's name must not start with '~', unlike {self.name!r}.")
         self.digest = f"{self.name}@{self.version}"
         """What an execution is pinned to. Editing the source does not change it."""
+        self.timeout_ms = _limit_ms(timeout, "timeout")
+        self.labels: dict[str, str] | None = None
+        if not isinstance(schedule, Cron | None):
+            raise BadValue(f"schedule must be a perdure.Cron('0 9 * * *'), not {schedule!r}.")
+        self.schedule = schedule
+        self.tick_parameter = None if schedule is None else self.signature.takes_a_time()
+        self._settle(self.digest, queue)
+
+    def options(
+        self,
+        *,
+        timeout: Duration | None = None,
+        labels: Mapping[str, str] | None = None,
+        **queueing: Unpack[QueueOptions],
+    ) -> Self:
+        """The same workflow with other options, to start once or to call as a child."""
+        other = copy.copy(self)
+        other.timeout_ms = _limit_ms(timeout, "timeout") or self.timeout_ms
+        other.placing = self.placing.updated(queueing, self.label, may_delay=True)
+        if labels is not None:
+            other.labels = check_labels({**(self.labels or {}), **check_labels(labels)}) or None
+        return other
 
     def _instead(self) -> str:
         return f"To start it, write `await runtime.start({self.name}, ...)`."
+
+
+def _limit_ms(limit: Duration | None, option: str) -> int | None:
+    if limit is None:
+        return None
+    if not (ms := to_ms(limit, option)):
+        raise BadValue(f"{option} must be above 0. Leave it out for no limit.")
+    return ms
+
+
+def check_version(version: str | int) -> str:
+    if "@" in ids.check_name(str(version), "A version"):
+        raise BadValue(f"A version must not hold '@', unlike {version!r}.")
+    return str(version)
 
 
 def name_in(digest: str) -> str:
@@ -157,6 +240,23 @@ def _enclosing_names(fn: Callable[..., Any]) -> dict[str, Any]:
     return {}
 
 
+class StepOptions(TypedDict, total=False):
+    name: str | None
+    retry: Retry | None
+    timeout: Duration | None
+    queue: Queue | None
+    heartbeat_timeout: Duration | None
+    transactional: bool
+
+
+class WorkflowOptions(TypedDict, total=False):
+    name: str | None
+    version: str | int
+    queue: Queue | None
+    schedule: Cron | None
+    timeout: Duration | None
+
+
 class _StepDecorator(Protocol):
     @overload
     def __call__(self, fn: Callable[P, Coroutine[Any, Any, R]], /) -> Step[P, R]: ...
@@ -173,32 +273,37 @@ def step(fn: Callable[P, Coroutine[Any, Any, R]], /) -> Step[P, R]: ...
 @overload
 def step(fn: Callable[P, R], /) -> Step[P, R]: ...
 @overload
-def step(
-    *, name: str | None = None, retry: Retry | None = None, timeout: Duration | None = None
-) -> _StepDecorator: ...
-def step(
-    fn: Callable[..., Any] | None = None,
-    /,
-    *,
-    name: str | None = None,
-    retry: Retry | None = None,
-    timeout: Duration | None = None,
-) -> Any:
+def step(**options: Unpack[StepOptions]) -> _StepDecorator: ...
+def step(fn: Callable[..., Any] | None = None, /, **options: Unpack[StepOptions]) -> Any:
     """Declare a side effect. Once its outcome is committed, it never runs again.
 
-    A plain `def` runs in a thread. `timeout` bounds each attempt.
+    A plain `def` runs in a thread. `timeout` bounds each attempt, and `heartbeat_timeout` the
+    time between its heartbeats. The SQL of a `transactional` step commits with its outcome.
     """
-    declare = functools.partial(Step, name=name, retry=retry, timeout=timeout)
-    return declare if fn is None else declare(fn)
+    return _declare(Step, fn, options, StepOptions.__annotations__)
 
 
 @overload
 def workflow(fn: Callable[P, Coroutine[Any, Any, R]], /) -> Workflow[P, R]: ...
 @overload
-def workflow(*, name: str | None = None, version: str | int = 1) -> _WorkflowDecorator: ...
-def workflow(
-    fn: Callable[..., Any] | None = None, /, *, name: str | None = None, version: str | int = 1
+def workflow(**options: Unpack[WorkflowOptions]) -> _WorkflowDecorator: ...
+def workflow(fn: Callable[..., Any] | None = None, /, **options: Unpack[WorkflowOptions]) -> Any:
+    """Declare durable code. It must be deterministic, and reach the world only through steps.
+
+    An execution that is still going `timeout` after its code first ran is cancelled.
+    """
+    return _declare(Workflow, fn, options, WorkflowOptions.__annotations__)
+
+
+def _declare(
+    cls: type[Definition[..., Any]],
+    fn: Callable[..., Any] | None,
+    options: Mapping[str, Any],
+    known: Mapping[str, Any],
 ) -> Any:
-    """Declare durable code. It must be deterministic, and reach the world only through steps."""
-    declare = functools.partial(Workflow, name=name, version=version)
+    for option in options:
+        if option not in known:
+            raise UsageError(f"@{cls.noun} has no option {option!r}. It has {', '.join(known)}.")
+    build: Callable[..., Any] = cls
+    declare = functools.partial(build, **options)
     return declare if fn is None else declare(fn)

@@ -10,10 +10,10 @@ from msgspec import UNSET, Struct
 from perdure.clock import Duration
 from perdure.errors import BadValue, HttpError
 from perdure.journal import values
-from perdure.workflows.attempts import current_step
 from perdure.workflows.definitions import Pending, Step
 from perdure.workflows.loop import current_instance
 from perdure.workflows.retry import Retry
+from perdure.workflows.step_calls import current_step
 
 if TYPE_CHECKING:
     import ssl

@@ -5,32 +5,38 @@ waits, and then record either that wait or the end.
 """
 
 import asyncio
+import contextlib
 import contextvars
+import inspect
 from collections.abc import Iterator, Sequence
 from typing import Any, cast
 
+from msgspec import Raw, Struct
+from msgspec.structs import replace
+
 from perdure.clock import physical_ms
 from perdure.engine.actor import Actor
-from perdure.engine.stream import Stream
+from perdure.engine.stream import CODEC, Stream
 from perdure.engine.timers import Alarm
-from perdure.errors import BadValue
-from perdure.journal import events, failures, ids
+from perdure.errors import AlreadyFinished, BadValue, CodecError
+from perdure.journal import events, failures, ids, values
 from perdure.journal.entries import Entry, Origin
 from perdure.journal.events import Event
-from perdure.store.operations import Post
-from perdure.store.records import ORPHANED, Hold, Message
-from perdure.workflows import messages
+from perdure.store.operations import Effect
+from perdure.store.records import ORPHANED, Hold, Message, Topic
+from perdure.workflows import endings, kind, messages, notes
 from perdure.workflows.attempts import StepRunner
 from perdure.workflows.definitions import Workflow
+from perdure.workflows.evolving import continuation_in
 from perdure.workflows.invocations import Invocations
-from perdure.workflows.kind import outcome_of
 from perdure.workflows.loop import MOST_CALLBACKS, Halted, WorkflowLoop
 from perdure.workflows.promises import Agenda, Promises
-from perdure.workflows.recorder import Recorder
+from perdure.workflows.recorder import Recorder, own_line
 from perdure.workflows.signals import Signals
 from perdure.workflows.timers import Timers
 
 _INPUTS_PER_SLICE = 500
+_DEADLINE = -1  # its position in the agenda
 _SPINNING = Hold(
     "spinning",
     f"Its code ran {MOST_CALLBACKS:,} callbacks without waiting for anything durable. Wait on an "
@@ -46,6 +52,8 @@ class Instance(Actor):
 
     def __init__(self, workflow: Workflow[..., Any], runner: StepRunner, stream: Stream) -> None:
         self.key = stream.identity.key
+        self.generation = stream.identity.generation
+        self.workflow = workflow
         self.stream = stream
         self.runner = runner
         self.clock = runner.node.engine.clock
@@ -56,22 +64,36 @@ class Instance(Actor):
         self.invocations = Invocations(self)
         self.timers = Timers(self)
         self.signals = Signals(self)
-        self.cancel_reason: str | None = None
-        self._workflow = workflow
+        self.patches: dict[str, bool] = {}
+        self.replaying = False
+        self.recorder.where = self._waiting_at
+        self._cancel: events.CancelRequested | None = None
+        self._deadline: int | None = None
         self._started_at = 0
         self._restoring = True
         self._winding_down = False
-        self._outgoing: list[tuple[str, messages.Mail]] = []
+        self._outgoing: list[Effect] = []
         self._alarm: Alarm | None = None
 
     # For the engine
 
+    def forestall(self, entries: Sequence[Entry[Event]], first: Message) -> bool:
+        started = cast(events.ExecutionStarted, entries[0].event)
+        # What is cancelled while it waits to start has nothing to clean up.
+        unstarted = len(entries) == 1 and started.placement is not None and not self.generation
+        if not (endings.is_terminate(first) or (first.urgent and unstarted)):
+            return False
+        endings.end_at_once(self.stream, entries, first, self.clock.now())
+        return True
+
     def restore(self, entries: Sequence[Entry[Event]]) -> Iterator[None]:
+        self.replaying = len(entries) > 1
         self.origin = cast(Origin, entries[0].origin)
         self._started_at = entries[0].recorded_at
         recorder = self.recorder
         try:
             for count, entry in enumerate(recorder.inputs(entries), 1):
+                self.promises.reserved = recorder.patches
                 recorder.now = time = self.clock.now() if recorder.live else entry.recorded_at
                 # The code first runs when a worker takes it up, which the second entry dates.
                 if count > 1 or not recorder.live:
@@ -83,7 +105,7 @@ class Instance(Actor):
                     yield
         except Halted:
             self.stream.hold(cast(Hold, recorder.hold))
-        self._restoring = False
+        self._restoring = self.replaying = False
 
     def resume(self) -> None:
         if self._main.done():
@@ -96,18 +118,22 @@ class Instance(Actor):
     def deliver(self, message: Message) -> bool:
         # After downtime, timers and mail take effect in the order in which they fell due. A cancel
         # goes first: a timer could lead to an end, which the store refuses while one is unread.
-        if not message.urgent:
+        mail = messages.read(message, self.stream.sealer)
+        if isinstance(mail, messages.Cancel) and mail.terminate:
+            self.stream.release()  # `forestall` does the rest, on whichever node loads it
+        elif not message.urgent:
             self._fire_before(min(physical_ms(message.hlc), self.clock.now()))
         if self.loop.halted:
             return False
-        match messages.decoder.decode(message.body):
-            case messages.Signal(name, payload):
-                self.signals.arrived(name, payload, message.id)
-            case messages.Cancel(reason) if self.cancel_reason is None:
+        length = self.stream.length
+        match mail:
+            case messages.Signal():
+                self.signals.arrived(mail, message.id)
+            case messages.Cancel(reason) if self._cancel is None:
                 self.take_input(events.CancelRequested(reason), message.id)
-            case messages.Result() as result:
-                self.invocations.child_ended(result, message.id)
-        return True
+            case messages.Result():
+                self.invocations.result_came(mail, message.id)
+        return self.stream.writable or self.stream.length > length  # else the codec failed on it
 
     def before_commit(self) -> None:
         if self.invocations.ready:
@@ -136,16 +162,34 @@ class Instance(Actor):
 
     # For the parts
 
+    @property
+    def cancel_reason(self) -> str | None:
+        return None if self._cancel is None else self._cancel.reason
+
     def take_input(self, event: Event, cause: int | str) -> None:
         """Record something that has just happened, and let the code react."""
         now = self.recorder.now = self.clock.now()
         self.stream.made_progress()
-        self._apply(event, self.stream.append(event, cause, now), cause, now)
+        try:
+            sequence = self.stream.append(event, cause, now)
+        except CodecError as error:
+            self.stream.trip(error)
+        else:
+            self._apply(event, sequence, cause, now)
 
     def post(self, key: str, mail: messages.Mail) -> None:
         """Send mail with the entries that the current input leads to, if they are new."""
         if self.recorder.live:
-            self._outgoing.append((key, mail))
+            cause = self.recorder.cause
+            self._outgoing.append(endings.post_from(self.stream, self.origin, cause, key, mail))
+
+    def publish(self, topic: Topic, name: str, value: Raw | Struct) -> None:
+        """Like `post`, for a note."""
+        if self.recorder.live:
+            try:
+                self._outgoing.append(notes.keep(self.stream.sealer, self.key, topic, name, value))
+            except CodecError as error:
+                self.recorder.halt(Hold(CODEC, str(error)))
 
     # Inside
 
@@ -161,6 +205,9 @@ class Instance(Actor):
             if event is not None:
                 self._dispatch(event, sequence, cause)
             ending = self._run_code()
+            if ending is not None:
+                self._end(ending)
+                return
         except Halted:
             # The input stays, and what followed from it goes: it will be live again next time.
             stream.rewind(before)
@@ -173,12 +220,9 @@ class Instance(Actor):
         except KeyboardInterrupt:
             stream.drop()
             raise
-        for key, mail in self._outgoing:
-            self._send(key, mail, sequence)
-        self._outgoing.clear()
-        if ending is not None:
-            self._end(ending)
-        elif not self._restoring and (self.agenda or self._alarm):
+        if self._outgoing:
+            self._send_outgoing()
+        if not self._restoring and (self.agenda or self._alarm):
             self._arm()
 
     def _dispatch(self, event: Event, sequence: int, cause: int | str) -> None:
@@ -192,29 +236,34 @@ class Instance(Actor):
             case events.TimerFired():
                 self.timers.fired(event)
             case events.SignalDelivered():
-                self.signals.delivered(event, sequence, cause)
+                self.signals.delivered(event, sequence, str(cause))
             case events.CancelRequested():
-                self.cancel_reason, self.recorder.blocked = event.reason, False
+                self._cancel, self.recorder.blocked = event, False
+                self.agenda.remove(_DEADLINE)
                 if not self._main.cancel(event.reason or None):  # it returned a moment ago
-                    self._ending = events.ExecutionCancelled(event.reason)
+                    self._ending = events.ExecutionCancelled(event.reason, event.cause)
             case events.ExecutionStarted():
                 self._begin(event)
 
     def _begin(self, event: events.ExecutionStarted) -> None:
         try:
-            args, kwargs = self._workflow.signature.unpack(event.input)
+            args, kwargs = self.workflow.signature.unpack(event.input)
         except BadValue as error:
             self.recorder.unfit(str(error))
-        self._started = event
+        self._started, self._deadline = event, event.deadline
+        if event.deadline is None and event.timeout is not None:
+            self._deadline = self._started_at + round(self.loop.seconds * 1000) + event.timeout
+        if self._deadline is not None:
+            self.agenda.add(_DEADLINE, self._deadline)
         # An empty context: what the host has set in its own would not be there on replay.
         self._main = self.loop.create_task(
             self._call_workflow(args, kwargs), context=contextvars.Context()
         )
 
     async def _call_workflow(self, args: Any, kwargs: Any) -> None:
-        signature = self._workflow.signature
+        signature = self.workflow.signature
         try:
-            result = signature.pack_result(await self._workflow.fn(*args, **kwargs))
+            result = signature.pack_result(await self.workflow.fn(*args, **kwargs))
             signature.result.decode(result)
             self._ending = events.ExecutionCompleted(result)
         except KeyboardInterrupt:
@@ -222,8 +271,14 @@ class Instance(Actor):
         except BaseException as error:
             if self.loop.halted:
                 raise
-            if self.cancel_reason is not None and isinstance(error, asyncio.CancelledError):
-                self._ending = events.ExecutionCancelled(self.cancel_reason)
+            cancel, continuing = self._cancel, continuation_in(error)
+            if cancel is not None and (continuing or isinstance(error, asyncio.CancelledError)):
+                self._ending = events.ExecutionCancelled(cancel.reason, cancel.cause)
+            elif continuing is not None:
+                self._ending = events.ExecutionCompleted(
+                    continuing.packed, continuing.workflow.digest
+                )
+                self.runner.expect(continuing.workflow)
             else:
                 self._ending = events.ExecutionFailed(failures.capture(error))
 
@@ -240,7 +295,9 @@ class Instance(Actor):
                 self.invocations.cancel_unawaited()
                 if not self.invocations.open:
                     return self._record_ending()
-        if not recorder.blocked and self.cancel_reason is None:
+        if recorder.patches:
+            recorder.pass_patches()
+        if not recorder.blocked and self._cancel is None:
             recorder.record(self.promises.awaiting())
             recorder.blocked = True
         return None
@@ -252,31 +309,84 @@ class Instance(Actor):
             raise Halted
 
     def _record_ending(self) -> events.Terminal | None:
-        if self._restoring and self.recorder.live:
-            return None  # a cancel that is already waiting must come first
-        return self.recorder.act(self._ending)
+        if self.recorder.live:
+            # When it has just been loaded, a cancel that is already waiting must come first.
+            return None if self._restoring else self.recorder.act(self._ending)
+        if self.recorder.ending_is_put_off():
+            return None
+        return self.recorder.act(self._ending, self._same_ending)
+
+    def _same_ending(self, recorded: events.Terminal, ending: events.Terminal) -> bool:
+        """Only a check of new code replays a journal to its end."""
+        match recorded, ending:
+            case events.ExecutionCompleted(first, None), events.ExecutionCompleted(second, None):
+                decode = self.workflow.signature.result.decode
+                with contextlib.suppress(BadValue):
+                    return values.equivalent(decode(first), decode(second))
+                return False
+            case events.ExecutionCompleted(_, first_next), events.ExecutionCompleted(
+                _, second_next
+            ):
+                return first_next is not None and second_next is not None
+            case events.ExecutionFailed(error), events.ExecutionFailed(other):
+                return error.type == other.type
+        return True
 
     def _end(self, ending: events.Terminal) -> None:
-        started = self._started
-        if started.parent_id is not None and started.parent_key is not None:
-            result = messages.Result(started.parent_id, outcome_of(self.key, ending))
-            self._send(started.parent_key, result, self.recorder.sequence)
-        self.stream.close(ending, yields=self.cancel_reason is None)
+        stream, yields = self.stream, self._cancel is None
+        if not isinstance(ending, events.ExecutionCompleted) or ending.continued_as is None:
+            self._outgoing += endings.report(stream, self.origin, self._started, ending)
+            self._send_outgoing()
+            stream.close(ending, yields)
+            return
+        started = replace(
+            self._started,
+            component_digest=ending.continued_as,
+            input=ending.result,
+            deadline=self._deadline,
+            generation=self.generation + 1,
+        )
+        cause = ids.entry_id(self.origin.stream_id, self.recorder.sequence)
+        heir = kind.creation(started, self.clock, stream.sealer, cause, self.origin.correlation_id)
+        heir.placement = None  # it keeps the place that this generation has
+        carried = [
+            messages.message(message_id, self.key, stream.hlc, signal, stream.sealer)
+            for message_id, signal in self.signals.unreceived()
+        ]
+        for request in self.signals.unanswered:
+            error = AlreadyFinished(f"Execution {self.key!r} continued as new without a reply.")
+            self.publish("reply", request, events.Outcome(error=failures.capture(error)))
+        self._send_outgoing()
+        stream.close(ending, yields, heir, carried)
 
-    def _send(self, key: str, mail: messages.Mail, cause: int) -> None:
-        message_id = ids.entry_id(self.origin.stream_id, cause)
-        urgent = isinstance(mail, messages.Cancel)
-        body = messages.encode(mail)
-        self.stream.send(Post(Message(message_id, key, self.stream.hlc, body, urgent)))
+    def _send_outgoing(self) -> None:
+        for effect in self._outgoing:
+            self.stream.send(effect)
+        self._outgoing.clear()
+
+    def _waiting_at(self) -> str | None:
+        """The innermost line of the workflow's own at which its main task waits, else its first."""
+        frames, awaited = [], getattr(self, "_main", None) and self._main.get_coro()
+        while (frame := getattr(awaited, "cr_frame", None)) is not None:
+            frames.append(frame)
+            awaited = getattr(awaited, "cr_await", None)
+        code = getattr(inspect.unwrap(self.workflow.fn), "__code__", None)
+        return own_line(reversed(frames)) or (code and f"{code.co_filename}:{code.co_firstlineno}")
 
     def _wake(self) -> None:
+        if self.stream.behind:
+            return  # mail that is still unread may have come before a timer fell due
         self._fire_before(self.clock.now())
         if not self.loop.halted:
             self._arm()
 
     def _fire_before(self, time: int) -> None:
         while not self.loop.halted and (position := self.agenda.pop_before(time)) is not None:
-            if position in self.timers:
+            if position == _DEADLINE:
+                limit = (self._started.timeout or 0) / 1000
+                reason = f"it ran past its timeout of {limit:g} s"
+                self.take_input(events.CancelRequested(reason, "timeout"), cause=0)
+            elif position in self.timers:
                 self.timers.due(position)
             else:
                 self.invocations.due(position)

@@ -12,16 +12,12 @@ from typing import TYPE_CHECKING, Any, cast
 
 from msgspec import Raw
 
-from perdure.engine.tail import Tail
-from perdure.errors import BadValue, UsageError
+from perdure.errors import BadValue, Duplicate, KeyConflict, UsageError
 from perdure.journal import events, failures, ids
-from perdure.journal.entries import Origin
 from perdure.journal.events import InvokeScheduled, Outcome, RetryPolicy
-from perdure.journal.system import LateArrival
-from perdure.workflows import messages
+from perdure.workflows import endings, kind, messages
 from perdure.workflows.attempts import Attempt, StepInfo
 from perdure.workflows.definitions import Definition, Step, Workflow
-from perdure.workflows.kind import EXECUTION, identity_of
 from perdure.workflows.retry import ONE_ATTEMPT, pause_ms
 from perdure.workflows.signature import Arguments
 
@@ -48,6 +44,8 @@ class Invocation:
     attempt: int = 0
     failures: int = 0
     running: Attempt | None = None
+    job_key: str | None = None
+    """Set while the latest attempt is with a queue."""
     cancelling: bool = False
     outcome: Outcome | None = None
     value: Any = None
@@ -108,7 +106,7 @@ class Invocations:
                 f"Child workflows nest at most {ids.DEEPEST_CHILD} deep. Use a loop instead."
             )
         position = instance.promises.allocate()
-        child_key = ids.child_key(instance.key, position) if is_child else None
+        child_key = ids.child_key(instance.key, position, instance.generation) if is_child else None
         policy = ONE_ATTEMPT if target.retry is None else target.retry.policy
         command = InvokeScheduled(position, target.kind, target.name, packed, policy, child_key)
         same = None if instance.recorder.live else functools.partial(_same_call, target)
@@ -125,11 +123,13 @@ class Invocations:
         if position not in self.open or invocation.cancelling:
             return
         invocation.cancelling = True
+        reason = instance.cancel_reason or f"its parent {instance.key!r} stopped waiting"
         if invocation.attempt and invocation.child_key is not None:
-            reason = instance.cancel_reason or f"its parent {instance.key!r} stopped waiting"
             instance.post(invocation.child_key, messages.Cancel(reason))
-        else:
-            self._forget(invocation)
+            return
+        if invocation.job_key is not None:
+            instance.post(invocation.job_key, messages.Cancel(reason, quiet=True))
+        self._forget(invocation)
 
     def cancel_unawaited(self) -> None:
         for invocation in list(self.unawaited.values()):
@@ -167,7 +167,8 @@ class Invocations:
         invocation = self._expect(event.promise_id)
         invocation.attempt, invocation.sequence = event.attempt, sequence
         self._instance.agenda.remove(event.promise_id)
-        if invocation.child_key is None:
+        invocation.job_key = None if event.queue is None else self._job_key(invocation)
+        if invocation.child_key is None and invocation.job_key is None:
             self.ready[event.promise_id] = invocation  # until we learn how the attempt ended
         else:
             self.ready.pop(event.promise_id, None)
@@ -175,7 +176,8 @@ class Invocations:
     def retrying(self, event: events.InvokeRetrying, sequence: int) -> None:
         invocation = self._expect(event.promise_id)
         invocation.failures += 1
-        invocation.sequence = sequence
+        invocation.attempt += event.reruns
+        invocation.sequence, invocation.job_key = sequence, None
         self.ready.pop(event.promise_id, None)
         self._instance.agenda.add(event.promise_id, event.retry_at)
 
@@ -209,12 +211,15 @@ class Invocations:
         for position, invocation in ready.items():
             invocation.attempt += 1
             event = events.InvokeStarted(position, invocation.attempt, stream.epoch)
+            queue = invocation.target.placing.queue
+            if queue is not None and invocation.child_key is None:
+                event.queue, invocation.job_key = queue.name, self._job_key(invocation)
             invocation.sequence = stream.append(event, invocation.sequence, now)
-            if invocation.child_key is None:
+            if (key := invocation.child_key or invocation.job_key) is None:
                 self.in_flight[position] = invocation
                 self._launching.append(invocation)
             else:
-                self._create_child(invocation, invocation.child_key)
+                self._hand_out(invocation, key, now)
 
     def launch(self) -> None:
         instance = self._instance
@@ -222,54 +227,93 @@ class Invocations:
         for invocation in launching:
             if invocation.position not in self.in_flight:
                 continue  # cancelled while its start was being committed
-            step = cast(Step[..., Any], invocation.target)
-            arguments = invocation.arguments or step.signature.unpack(invocation.input)
-            invocation.arguments = None
             info = StepInfo(
                 self._id_of(invocation), invocation.attempt, instance.stream.epoch, instance.key
             )
-            report = functools.partial(self._attempt_ended, invocation)
-            invocation.running = Attempt(instance.runner, step, arguments, info, report)
+            arguments, invocation.arguments = invocation.arguments, None
+            invocation.running = Attempt(
+                instance.runner,
+                instance.stream,
+                cast(Step[..., Any], invocation.target),
+                invocation.input,
+                arguments,
+                info,
+                functools.partial(self._attempt_ended, invocation),
+            )
 
-    def child_ended(self, result: messages.Result, cause: str) -> None:
+    def result_came(self, result: messages.Result, cause: str) -> None:
         position = ids.position_of(result.promise_id, self._instance.origin.stream_id)
-        if position is not None and position in self.open:
-            self._complete(self.open[position], result.result, cause)
-        else:
+        invocation, outcome = self.open.get(-1 if position is None else position), result.result
+        if invocation is None:
             self._too_late(result)
+        elif result.refused:
+            self._complete(invocation, Outcome(error=failures.capture(_refusal(invocation))), cause)
+        elif not result.attempt:
+            self._complete(invocation, outcome, cause)
+        elif invocation.job_key is not None and result.attempt >= invocation.attempt:
+            raised = failures.rebuild(outcome.error) if outcome.error and result.retryable else None
+            self._conclude(invocation, outcome, raised, cause, result.attempt - invocation.attempt)
 
     def stop_all(self) -> None:
         for invocation in list(self.in_flight.values()):
             self._stop(invocation)
 
-    def _create_child(self, invocation: Invocation, key: str) -> None:
-        instance, digest = self._instance, cast(Workflow[..., Any], invocation.target).digest
-        child_id = self._id_of(invocation)
-        started = events.ExecutionStarted(digest, invocation.input, child_id, key, instance.key)
-        tail = Tail(EXECUTION, instance.clock)
-        cause = ids.entry_id(instance.origin.stream_id, invocation.sequence)
-        tail.open(started, cause, Origin(child_id, instance.origin.correlation_id))
-        instance.stream.send(tail.creation(identity_of(started)))
-        instance.runner.node.expect_elsewhere(digest)
+    def _hand_out(self, invocation: Invocation, key: str, now: int) -> None:
+        """Create the stream of a child or of a job."""
+        instance, promise = self._instance, self._id_of(invocation)
+        stream, origin = instance.stream, instance.origin
+        started = kind.opening(
+            invocation.target, key, invocation.input, now, invocation.attempt > 1
+        )
+        started.parent_key, started.parent_id = instance.key, promise
+        if invocation.job_key is not None:
+            started.parent_id = ids.of_attempt(promise, invocation.attempt)
+        cause = ids.entry_id(origin.stream_id, invocation.sequence)
+        write = kind.creation(started, instance.clock, stream.sealer, cause, origin.correlation_id)
+        refused = messages.Result(promise, Outcome(), refused=True)
+        write.otherwise = endings.post_from(
+            stream, origin, invocation.sequence, instance.key, refused
+        )
+        stream.send(write)
+        instance.runner.expect(invocation.target)
         invocation.arguments = None
 
     def _attempt_ended(
-        self, invocation: Invocation, attempt: Attempt, outcome: Outcome, retryable: bool
+        self,
+        invocation: Invocation,
+        attempt: Attempt,
+        outcome: Outcome,
+        raised: BaseException | None,
     ) -> None:
         if invocation.running is not attempt:
             self._too_late(messages.Result(self._id_of(invocation), outcome))
             return
-        instance = self._instance
         invocation.running = None
         del self.in_flight[invocation.position]
-        if outcome.error and retryable and invocation.failures + 1 < invocation.policy.attempts:
-            retry_at = instance.clock.now() + pause_ms(invocation.policy, invocation.failures + 1)
-            event = events.InvokeRetrying(
-                invocation.position, invocation.attempt, outcome.error, retry_at
-            )
-            instance.take_input(event, invocation.sequence)
-        else:
-            self._complete(invocation, outcome, invocation.sequence)
+        self._conclude(invocation, outcome, raised, invocation.sequence)
+
+    def _conclude(
+        self,
+        invocation: Invocation,
+        outcome: Outcome,
+        raised: BaseException | None,
+        cause: int | str,
+        reruns: int = 0,
+    ) -> None:
+        """Retry the call or complete it, now that an attempt has ended."""
+        instance, policy, retry = self._instance, invocation.policy, invocation.target.retry
+        if (
+            outcome.error is None
+            or raised is None
+            or invocation.failures + 1 >= policy.attempts
+            or (retry is not None and isinstance(raised, retry.give_up_on))
+        ):
+            self._complete(invocation, outcome, cause)
+            return
+        retry_at = instance.clock.now() + pause_ms(policy, invocation.failures + 1)
+        position, attempt = invocation.position, invocation.attempt
+        event = events.InvokeRetrying(position, attempt, outcome.error, retry_at, reruns)
+        instance.take_input(event, cause)
 
     def _complete(self, invocation: Invocation, outcome: Outcome, cause: int | str) -> None:
         try:
@@ -282,8 +326,11 @@ class Invocations:
         self._instance.take_input(event, cause)
 
     def _too_late(self, result: messages.Result) -> None:
-        late = LateArrival(self._instance.key, Raw(messages.encode(result)))
-        self._instance.runner.node.system.record(late)
+        messages.record_late(self._instance.runner.node, self._instance.key, result)
+
+    def _job_key(self, invocation: Invocation) -> str:
+        key, generation = self._instance.key, self._instance.generation
+        return ids.job_key(key, invocation.position, generation, invocation.attempt)
 
     def _id_of(self, invocation: Invocation) -> str:
         return ids.promise_id(self._instance.origin.stream_id, invocation.position)
@@ -301,6 +348,15 @@ def _rebuilt(failure: failures.Failure) -> Exception:
             first = first.__cause__
         first.__context__ = RecordedTraceback(f"\n{failure.traceback.rstrip()}")
     return error
+
+
+def _refusal(invocation: Invocation) -> UsageError:
+    if (dedupe := invocation.target.placing.dedupe) is not None:
+        return Duplicate(f"The queue of {invocation.target.label} has work with the id {dedupe!r}.")
+    return KeyConflict(
+        f"The key {invocation.child_key or invocation.job_key!r} is still taken, by what is left "
+        "of an execution that has been pruned. Start this one under a new key."
+    )
 
 
 def _until_done(invocation: Invocation, loop: asyncio.AbstractEventLoop) -> asyncio.Future[None]:

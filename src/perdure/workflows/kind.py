@@ -1,15 +1,28 @@
 """Executions as a kind of stream: how one begins, how it is checked, and what its end means."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 from msgspec import Raw
 
-from perdure.engine.history import Kind
-from perdure.errors import Cancelled
+from perdure.clock import HybridClock
+from perdure.engine.history import Filing, Kind
+from perdure.engine.tail import Tail
+from perdure.errors import Cancelled, Terminated, TimedOut
 from perdure.journal import events, failures, ids, invariants, status
 from perdure.journal.entries import Entry, Origin, Problem, decoder_for
 from perdure.journal.events import Event, ExecutionStarted, Outcome
+from perdure.journal.sealing import Sealer
+from perdure.store.operations import Write
 from perdure.store.records import Identity, StreamRecord
+from perdure.workflows.definitions import JOB_ROUTE, Definition, Workflow
+
+_CANCELLATIONS: dict[events.CancelCause, tuple[type[Cancelled], str]] = {
+    "request": (Cancelled, "was cancelled"),
+    "timeout": (TimedOut, "timed out"),
+    "terminate": (Terminated, "was terminated"),
+}
 
 
 def _check(record: StreamRecord, entries: Sequence[Entry[Event]]) -> list[Problem]:
@@ -30,27 +43,64 @@ def _check(record: StreamRecord, entries: Sequence[Entry[Event]]) -> list[Proble
     return problems
 
 
+def _filing(first: Event) -> Filing:
+    return (first.placement, first.labels) if isinstance(first, ExecutionStarted) else (None, None)
+
+
 EXECUTION = Kind(
     "execution",
     decoder_for(events.ExecutionEvent),
     status.Status.RUNNING,
     status.TRANSITIONS,
     _check,
+    _filing,
 )
+JOB = replace(EXECUTION, name="job")
+"""One attempt at a queued step: an execution of that single invoke."""
+
+
+def kind_of(started: ExecutionStarted) -> Kind:
+    return JOB if started.component_digest.startswith(JOB_ROUTE) else EXECUTION
 
 
 def identity_of(started: ExecutionStarted) -> Identity:
-    return Identity(started.idempotency_key, EXECUTION.name, started.component_digest)
+    key, route = started.idempotency_key, started.component_digest
+    return Identity(key, kind_of(started).name, route, started.generation)
 
 
 def execution_id(started: ExecutionStarted) -> str:
-    return started.parent_id or ids.root_id(started.component_digest, started.idempotency_key)
+    if started.parent_id is not None and not started.generation:
+        return started.parent_id
+    return ids.root_id(started.component_digest, started.idempotency_key, started.generation)
 
 
-def root_opening(digest: str, key: str, arguments: Raw) -> tuple[ExecutionStarted, Origin]:
-    started = ExecutionStarted(digest, arguments, None, key)
-    root = execution_id(started)
-    return started, Origin(root, root)
+def opening(
+    target: Definition[..., Any], key: str, packed: Raw, now: int, retry: bool = False
+) -> ExecutionStarted:
+    """The first event of a call to `target` that gets a stream of its own."""
+    started = ExecutionStarted(target.route, packed, None, key, timeout=target.timeout_ms)
+    started.placement = target.placing.placement(now, retry)
+    if isinstance(target, Workflow):
+        started.labels = target.labels
+    return started
+
+
+def origin_of(started: ExecutionStarted, correlation_id: str | None = None) -> Origin:
+    own_id = execution_id(started)
+    return Origin(own_id, correlation_id or own_id)
+
+
+def creation(
+    started: ExecutionStarted,
+    clock: HybridClock,
+    sealer: Sealer,
+    cause: str | None = None,
+    correlation_id: str | None = None,
+) -> Write:
+    """The write that creates its stream, ready for any worker or waiting in its queue."""
+    origin, tail = origin_of(started, correlation_id), Tail(kind_of(started), clock, sealer)
+    tail.open(started, cause or origin.stream_id, origin)
+    return tail.creation(identity_of(started))
 
 
 def outcome_of(key: str, ending: events.Terminal) -> Outcome:
@@ -60,6 +110,6 @@ def outcome_of(key: str, ending: events.Terminal) -> Outcome:
         case events.ExecutionFailed():
             return Outcome(error=ending.error)
         case events.ExecutionCancelled():
+            cls, happened = _CANCELLATIONS[ending.cause]
             because = f": {ending.reason}" if ending.reason else "."
-            error = Cancelled(f"Execution {key!r} was cancelled{because}")
-            return Outcome(error=failures.capture(error))
+            return Outcome(error=failures.capture(cls(f"Execution {key!r} {happened}{because}")))

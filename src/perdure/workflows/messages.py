@@ -3,26 +3,58 @@
 import msgspec
 from msgspec import Raw, Struct
 
+from perdure.engine.node import Node
 from perdure.journal.events import Outcome
+from perdure.journal.sealing import Sealer
+from perdure.journal.system import LateArrival
+from perdure.store.records import Message
 
 
-class Signal(Struct, tag=True):
+class Signal(Struct, tag=True, omit_defaults=True):
     name: str
     payload: Raw
+    request: bool = False
+    """The sender waits for a reply, under the message's id."""
 
 
-class Cancel(Struct, tag=True):
+class Cancel(Struct, tag=True, omit_defaults=True):
     reason: str
+    terminate: bool = False
+    quiet: bool = False
+    """The parent sent it, and waits for no result."""
 
 
-class Result(Struct, tag=True):
-    """A child's outcome, for its parent."""
+class Result(Struct, tag=True, omit_defaults=True):
+    """The outcome of a child or of a job, for its parent."""
 
     promise_id: str
     result: Outcome
+    attempt: int = 0
+    """The last attempt that a job made."""
+    retryable: bool = False
+    refused: bool = False
+    """It was never created, since its key or its `dedupe` id was taken."""
 
 
 Mail = Signal | Cancel | Result
 
 encode = msgspec.json.Encoder().encode
 decoder: "msgspec.json.Decoder[Mail]" = msgspec.json.Decoder(Mail)
+
+
+def message(message_id: str, to: str, stamp: int, mail: Mail, sealer: Sealer) -> Message:
+    body = encode(sealer.seal(mail))
+    if isinstance(mail, Cancel):
+        return Message(message_id, to, stamp, body, urgent=True, final=mail.terminate)
+    return Message(message_id, to, stamp, body)
+
+
+def read(message: Message, sealer: Sealer | None = None) -> Mail:
+    """Without a sealer, its payload is left as it is stored."""
+    mail = decoder.decode(message.body)
+    return mail if sealer is None else sealer.open(mail)
+
+
+def record_late(node: Node, key: str, result: Result) -> None:
+    """Keep an outcome that came when its execution no longer waited for it."""
+    node.system.record(LateArrival(key, Raw(encode(node.engine.sealer.seal(result)))))

@@ -1,7 +1,6 @@
 """What workflow code calls in place of the clock, of randomness, and of waiting for input."""
 
 from datetime import datetime, timedelta
-from functools import lru_cache
 from typing import Any, Literal, TypeVar, overload
 from uuid import UUID
 
@@ -9,7 +8,7 @@ from perdure.clock import to_datetime
 from perdure.errors import BadValue
 from perdure.journal import ids
 from perdure.journal.events import RandomGenerated, TimeRecorded
-from perdure.journal.values import Codec
+from perdure.journal.values import Codec, codec_for
 from perdure.workflows.definitions import Call, Pending
 from perdure.workflows.join_sets import JoinSet
 from perdure.workflows.loop import current_instance
@@ -57,22 +56,22 @@ def receive(name: str, type: Any = Any) -> Pending[Any]:
     A payload that does not fit is used up, and raises `BadValue`.
     """
     instance = current_instance("receive")
-    if isinstance(type, int | float | timedelta):
-        raise BadValue(
-            f"After the signal's name comes a type, not {type!r}. "
-            "To limit the wait, put it inside `async with asyncio.timeout(seconds):`."
-        )
-    codec = _payload_codec(ids.check_name(name, "A signal's name"), type)
+    codec = payload_codec(name, type)
 
     async def receive() -> Any:
-        return codec.decode(await instance.signals.receive(name))
+        return codec.decode((await instance.signals.receive(name)).payload)
 
     return Call(receive(), instance.loop.next_order())
 
 
-@lru_cache(maxsize=256)
-def _payload_codec(name: str, annotation: Any) -> Codec[Any]:
-    return Codec(annotation, f"The payload of signal {name!r}")
+def payload_codec(name: str, annotation: Any) -> Codec[Any]:
+    if isinstance(annotation, int | float | timedelta):
+        raise BadValue(
+            f"After the signal's name comes a type, not {annotation!r}. "
+            "To limit the wait, put it inside `async with asyncio.timeout(seconds):`."
+        )
+    ids.check_name(name, "A signal's name")
+    return codec_for(annotation, f"The payload of signal {name!r}")
 
 
 def join_set() -> JoinSet:

@@ -1,7 +1,7 @@
 """The promises that an execution has open, and how its journal says that it waits on them."""
 
 import heapq
-from collections.abc import Sized
+from collections.abc import Container, Sized
 
 from perdure.journal.events import AwaitKind, ExecutionAwaiting, WaitChange
 from perdure.journal.waits import LONGEST_LIST, to_ranges
@@ -11,12 +11,16 @@ class Promises:
     def __init__(self) -> None:
         self.joins: list[Sized | None] = []
         """For each task inside a join set: the members that `all` lacks, or None for `next`."""
+        self.reserved: Container[int] = ()
+        """Positions that the journal has given to patches, which replay passes over."""
         self._count = 0
         self._open: dict[int, str | None] = {}  # the name of a signal wait, else None
         self._opened: dict[int, None] = {}  # these two: the changes since the last wait
         self._closed: list[int] = []
 
     def allocate(self) -> int:
+        while self._count in self.reserved:
+            self._count += 1
         self._count += 1
         return self._count - 1
 

@@ -7,18 +7,23 @@ All commands that follow an input are committed together, so the journal never e
 
 import asyncio
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from types import FrameType
 from typing import Any, NoReturn, TypeVar
 
-from perdure.engine.node import MISMATCH
-from perdure.engine.stream import Stream
+from msgspec import Raw
+
+from perdure.engine.stream import CODEC, MISMATCH, Stream
+from perdure.errors import CodecError
 from perdure.journal import events
 from perdure.journal.entries import Entry
 from perdure.journal.events import Event
 from perdure.journal.wording import as_operation
 from perdure.store.records import Hold
 from perdure.workflows.loop import Halted, WorkflowLoop, running_loop
+from perdure.workflows.retry import ONE_ATTEMPT
 
 E = TypeVar("E", bound=Event)
 
@@ -31,10 +36,22 @@ _INPUTS = (
     events.TimerFired,
     events.SignalDelivered,
 )
+_MAIL = (events.SignalDelivered, events.CancelRequested)
+_DONE = events.Outcome(ok=Raw(b"null"))
 _LIBRARIES = (f"{Path(__file__).parents[1]}/", f"{Path(asyncio.__file__).parent}/")
 
 
-def _is_input(event: Event) -> bool:
+@dataclass(frozen=True)
+class Difference:
+    """The first point at which code does not fit a journal."""
+
+    sequence: int
+    message: str
+    source: str | None
+    """As `file:line`."""
+
+
+def is_input(event: Event) -> bool:
     if type(event) is events.InvokeCompleted:
         return not event.abandoned
     return isinstance(event, _INPUTS)
@@ -51,6 +68,11 @@ class Recorder:
         self.sequence = 0
         """The sequence number of the latest command."""
         self.hold: Hold | None = None
+        self.difference: Difference | None = None
+        self.patches: dict[int, str] = {}
+        """The patches that the journal has taken, by position."""
+        self.where: Callable[[], str | None] = lambda: None
+        """Finds the line at which the code is waiting."""
         self._stream = stream
         self._loop = loop
         self._history: Sequence[Entry[Event]] = ()
@@ -59,8 +81,13 @@ class Recorder:
     def inputs(self, history: Sequence[Entry[Event]]) -> Iterator[Entry[Event]]:
         """The inputs to replay. What follows one that is the journal's last entry is live."""
         self._history = history
+        self.patches = {
+            event.promise_id: event.function_name
+            for event in (entry.event for entry in history)
+            if type(event) is events.InvokeScheduled and event.kind == "Patch"
+        }
         while (entry := self._advance()) is not None:
-            if not _is_input(entry.event):
+            if not is_input(entry.event):
                 self.mismatch(entry, "does nothing")
             self.live = self._next == len(history)
             yield entry
@@ -90,7 +117,10 @@ class Recorder:
             if self._stream.full and not isinstance(command, events.Terminal):
                 self.halt(self._stream.limit_hold())
             cause = self.cause if cause is None else cause
-            self.sequence = self._stream.append(command, cause, self.now)
+            try:
+                self.sequence = self._stream.append(command, cause, self.now)
+            except CodecError as error:  # it must not become the workflow's own failure
+                self.halt(Hold(CODEC, str(error)))
             return command
         entry = self._advance()
         if entry is None or type(entry.event) is not type(command):
@@ -100,32 +130,72 @@ class Recorder:
         self.sequence = entry.sequence
         return entry.event
 
+    def instant(self, position: int, kind: events.InstantKind, name: str, value: Raw) -> None:
+        """Record an invoke that is over at once. Its value may differ on replay."""
+        self.act(events.InvokeScheduled(position, kind, name, value, ONE_ATTEMPT), _same_instant)
+        self.record(events.InvokeStarted(position, 1), cause=self.sequence)
+        self.record(events.InvokeCompleted(position, _DONE, 1), cause=self.sequence)
+
+    def pass_patches(self) -> None:
+        """Replay skips the record of a patch, so that the call to `patched` can be removed."""
+        while self.patches and (entry := self._peek()) is not None:
+            if getattr(entry.event, "promise_id", None) not in self.patches:
+                return
+            self._next += 1
+            self.blocked = False
+
+    def ending_is_put_off(self) -> bool:
+        """On replay: whether the code had ended here, and its record waited for the first mail."""
+        self.pass_patches()
+        entry = self._peek()
+        if entry is None or isinstance(entry.event, events.Terminal):
+            return False
+        if isinstance(entry.event, events.ExecutionAwaiting) and entry.event.waiting_on == []:
+            self.blocked = True
+            self._next += 1
+            return self.ending_is_put_off() or self._peek() is None
+        return self.blocked and isinstance(entry.event, _MAIL)
+
     def mismatch(self, entry: Entry[Event] | None, instead: str) -> NoReturn:
-        if entry is None or _is_input(entry.event):
+        if entry is None or is_input(entry.event):
             sequence = self._history[self._next - 1].sequence
             before = "waits" if entry is None else f"is waiting when {as_operation(entry.event)}"
         else:
             sequence, before = entry.sequence, as_operation(entry.event)
         self.unfit(
-            f"At entry {sequence} the journal {before}, but the code now {instead}{_source_line()}."
+            f"At entry {sequence} the journal {before}, but the code now {instead}.", sequence
         )
 
-    def unfit(self, why: str) -> NoReturn:
+    def unfit(self, why: str, sequence: int | None = None) -> NoReturn:
+        source = _source_line() or self.where()
+        self.difference = self.difference or Difference(
+            self.cause if sequence is None else sequence, why, source
+        )
+        if self._stream.sealer.codec is not None:  # the reason is stored, and may quote values
+            why = "The code does not fit the journal, and `perdure replay` shows how."
+        where = f" ({source})." if source else "."
         fix = "Deploy code that fits the journal, and put changes under a new version."
-        self.halt(Hold(MISMATCH, f"{why} {fix}"))
+        self.halt(Hold(MISMATCH, f"{why.removesuffix('.')}{where} {fix}"))
 
     def halt(self, hold: Hold) -> NoReturn:
         self.hold = self.hold or hold
         self._loop.halted = True
         raise Halted
 
-    def _advance(self) -> Entry[Event] | None:
+    def _peek(self) -> Entry[Event] | None:
         while self._next < len(self._history):
             entry = self._history[self._next]
-            self._next += 1
             if type(entry.event) is not events.ExecutionResumed:  # it follows from the rest
                 return entry
+            self._next += 1
         return None
+
+    def _advance(self) -> Entry[Event] | None:
+        if self.patches:
+            self.pass_patches()
+        if (entry := self._peek()) is not None:
+            self._next += 1
+        return entry
 
 
 def same_promise(recorded: Any, command: Any) -> bool:
@@ -133,11 +203,25 @@ def same_promise(recorded: Any, command: Any) -> bool:
     return bool(recorded.promise_id == command.promise_id)
 
 
-def _source_line() -> str:
+def _same_instant(recorded: events.InvokeScheduled, command: events.InvokeScheduled) -> bool:
+    return same_promise(recorded, command) and (
+        (recorded.kind, recorded.function_name) == (command.kind, command.function_name)
+    )
+
+
+def own_line(frames: Iterable[FrameType]) -> str | None:
+    """The place of the first frame that is neither perdure's nor asyncio's."""
+    for frame in frames:
+        if not frame.f_code.co_filename.startswith(_LIBRARIES):
+            return f"{frame.f_code.co_filename}:{frame.f_lineno}"
+    return None
+
+
+def _source_line() -> str | None:
     """Where the workflow's own code is, if it is on the stack."""
+    frames = []
     frame = sys._getframe().f_back if running_loop() else None
     while frame is not None and frame.f_code is not WorkflowLoop._drain.__code__:
-        if not frame.f_code.co_filename.startswith(_LIBRARIES):
-            return f" ({frame.f_code.co_filename}:{frame.f_lineno})"
+        frames.append(frame)
         frame = frame.f_back
-    return ""
+    return own_line(frames)

@@ -3,6 +3,7 @@
 import inspect
 import typing
 from collections.abc import Callable, Mapping, Sequence
+from datetime import datetime
 from functools import cached_property
 from inspect import Parameter
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import msgspec
 from msgspec import UNSET, Raw
 
-from perdure.errors import BadValue
+from perdure.errors import BadValue, UsageError
 from perdure.journal import values
 from perdure.journal.values import Codec
 
@@ -25,6 +26,7 @@ class Signature:
         self._input_label = f"The input of {label}"
         self._result_label = f"The result of {label}"
         self._scope = scope
+        self._assumed: dict[str, Any] = {}
         self._signature = inspect.signature(fn)
         self._parameters = self._signature.parameters
         self._simple = all(
@@ -35,6 +37,21 @@ class Signature:
     def check(self) -> None:
         """Refuse annotations that cannot work, before anything has run."""
         _ = self._input, self.result
+
+    def takes_a_time(self) -> str | None:
+        """The parameter for a schedule's tick, if any. Unannotated, it gets a `datetime`."""
+        if not self._parameters:
+            return None
+        first, *rest = self._parameters.values()
+        loose = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
+        needed = [it for it in rest if it.default is Parameter.empty and it.kind not in loose]
+        if needed or first.kind in loose:
+            raise UsageError(
+                f"A schedule gives the {self._label} only the tick's time, as its first "
+                f"parameter. Any other needs a default. {self._usage}"
+            )
+        self._assumed = {first.name: datetime}
+        return first.name
 
     def pack(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Raw:
         if self._simple and not kwargs and len(args) == len(self._parameters):
@@ -110,7 +127,7 @@ class Signature:
             ) from None
         if hints.get("return") in (typing.NoReturn, typing.Never):
             del hints["return"]
-        return hints
+        return self._assumed | hints
 
     @property
     def _usage(self) -> str:

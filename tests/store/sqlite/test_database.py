@@ -112,7 +112,7 @@ async def test_waiting_for_a_lock_blocks_neither_the_loop_nor_readers(store, loc
 async def test_a_failed_transaction_leaves_nothing(store):
     async with opened(store) as db:
         with pytest.raises(KeyError):
-            await db.commit([Join("a", 0, 1, [], None), "not an operation"])
+            await db.commit([Join("a", 0, 1, [], ()), "not an operation"])
         await db.commit([Leave("b")])
     assert sql(store, "SELECT * FROM perdure_nodes") == []
 
@@ -120,6 +120,6 @@ async def test_a_failed_transaction_leaves_nothing(store):
 async def test_a_node_is_known_dead_once_its_lock_is_free(store):
     async with opened(store) as watcher:
         async with opened(store) as worker:
-            await worker.commit([Join("a", 60_000, 1, [], None)])
+            await worker.commit([Join("a", 60_000, 1, [], ())])
             assert (await watcher.survey("b", [])).dead == []
         assert (await watcher.survey("b", [])).dead == ["a"]

@@ -65,7 +65,10 @@ async def _system(location: str) -> list[History]:
     async with stores.reading(location) as store:
         async for record in inspection.records(store, SYSTEM.name):
             histories.append(await inspection.history_of(store, record))
-            if record.identity.key == LATE_ARRIVALS and await store.inbox(record.row, 1):
+            if (
+                record.identity.key == LATE_ARRIVALS
+                and (await store.inbox(LATE_ARRIVALS, 1)).messages
+            ):
                 output.note("Some late arrivals are not here yet. The next worker records them.")
     return histories
 

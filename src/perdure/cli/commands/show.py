@@ -64,7 +64,7 @@ async def _look(location: str, key: str) -> _View:
         activity.feed(entries)
         waits = activity.waiting_for()
         children = await store.find([it.key for it in waits if isinstance(it, Child)])
-        mail = await store.inbox(record.row, _MOST_MAIL)
+        mail = (await store.inbox(key, _MOST_MAIL)).messages
         workers = await store.survey("", [])
     first, last = (entries[0].event, entries[-1].event) if entries else (None, None)
     return _View(

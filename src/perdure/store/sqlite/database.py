@@ -46,7 +46,7 @@ class Database:
     def __init__(self, path: str, connection: sqlite3.Connection, locks: Locks) -> None:
         self.path = path
         self.locks = locks
-        self._file = Path(path).absolute()
+        self.file = Path(path).absolute()
         self._db = connection
         self._turn = asyncio.Lock()
         self._thread = None if path == MEMORY else ThreadPoolExecutor(1, "perdure-commit")
@@ -85,7 +85,7 @@ class Database:
                 await self._begin("PRAGMA journal_mode = WAL")
                 self.locks.stop_writing()
         except (sqlite3.Error, OSError) as error:
-            raise self._translated(error) from error
+            raise self.translated(error) from error
         if not ready:
             await self.write(lambda db: schema.create(db, self.path))
 
@@ -99,29 +99,49 @@ class Database:
                 finally:
                     self._db.rollback()
             except (sqlite3.Error, OSError) as error:
-                raise self._translated(error) from error
+                raise self.translated(error) from error
 
     async def write(self, change: Callable[[sqlite3.Connection], T], large: bool = False) -> T:
         """Run `change` in one transaction, and return when that is on the disk."""
+        db = await self.begin()
+        try:
+            result = change(db)
+        except BaseException as error:
+            self.rollback()
+            if isinstance(error, sqlite3.Error | OSError):
+                raise self.translated(error) from error
+            raise
+        await self.commit(large)
+        return result
+
+    async def begin(self) -> sqlite3.Connection:
+        """The connection is the caller's alone until `commit` or `rollback`."""
         try:
             await self._begin("BEGIN IMMEDIATE", keep_turn=True)
-            try:
-                try:
-                    result = change(self._db)
-                except BaseException:
-                    self._end("ROLLBACK")
-                    raise
-                if self._thread is not None and (large or self._commit_s > _SLOW_COMMIT_S):
-                    # Shielded, because the write lock is released only when it has run.
-                    flight = self._thread.submit(self._end, "COMMIT")
-                    await asyncio.shield(asyncio.wrap_future(flight))
-                else:
-                    self._end("COMMIT")
-            finally:
-                self._turn.release()
         except (sqlite3.Error, OSError) as error:
-            raise self._translated(error) from error
-        return result
+            raise self.translated(error) from error
+        return self._db
+
+    async def commit(self, large: bool = False) -> None:
+        try:
+            if self._thread is not None and (large or self._commit_s > _SLOW_COMMIT_S):
+                # Shielded, because the write lock is released only when it has run.
+                flight = self._thread.submit(self._end, "COMMIT")
+                await asyncio.shield(asyncio.wrap_future(flight))
+            else:
+                self._end("COMMIT")
+        except (sqlite3.Error, OSError) as error:
+            raise self.translated(error) from error
+        finally:
+            self._turn.release()
+
+    def rollback(self) -> None:
+        try:
+            self._end("ROLLBACK")
+        except (sqlite3.Error, OSError) as error:
+            raise self.translated(error) from error
+        finally:
+            self._turn.release()
 
     async def _begin(self, statement: str, keep_turn: bool = False) -> None:
         """Take our write lock and then SQLite's. Readers get their turns while we wait."""
@@ -166,15 +186,16 @@ class Database:
         """Run a long read in a thread, on a connection of its own. Writers are not held up."""
 
         def run() -> T:
-            with contextlib.closing(sqlite3.connect(self._file)) as db:
+            with contextlib.closing(sqlite3.connect(self.file)) as db:
                 return work(db)
 
         try:
             if self.path == MEMORY:
-                return work(self._db)
+                async with self._turn:
+                    return work(self._db)
             return await asyncio.to_thread(run)
         except (sqlite3.Error, OSError) as error:
-            raise self._translated(error) from error
+            raise self.translated(error) from error
 
     def close(self) -> None:
         if self._thread is not None:
@@ -182,12 +203,16 @@ class Database:
         self._db.close()
         self.locks.close()
 
-    def _translated(self, error: Exception) -> StoreError:
-        if isinstance(error, OSError) or _code(error) in _PASSING:
+    def translated(self, error: Exception) -> StoreError:
+        if is_passing(error):
             return StoreUnavailable(f"{self.path} cannot be used just now: {error}.")
         if _code(error) == sqlite3.SQLITE_NOTADB:
             return schema.not_a_store(self.path)
         return StoreDamaged(f"{self.path} is damaged: {error}. Restore it from a backup.")
+
+
+def is_passing(error: Exception) -> bool:
+    return isinstance(error, OSError) or _code(error) in _PASSING
 
 
 def _code(error: Exception) -> int:

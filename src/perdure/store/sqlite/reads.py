@@ -1,40 +1,61 @@
 """Each query as SQL."""
 
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from perdure.errors import StoreDamaged
+from perdure.errors import NotFound
 from perdure.store.records import (
     ORPHANED,
+    READY,
     SUSPECT,
+    WITHDRAWN,
     Chunk,
+    Gate,
     Head,
     Hold,
     Identity,
+    Inbox,
     Message,
+    Note,
     Page,
+    QueueInfo,
+    ScheduleRecord,
+    Selection,
     StreamRecord,
     Survey,
+    Topic,
 )
+from perdure.store.sqlite import admission
 from perdure.store.sqlite.locks import Locks
 
 _PAGE_BYTES = 1024 * 1024
+_PAGE_NOTES = 1000
 
 # The casts keep a value that someone edited by hand readable, so that the verifier can judge it.
 _RECORDS = """
     SELECT id, key, kind, route, generation,
            CAST(length AS INT), CAST(size AS INT), CAST(hash AS BLOB), CAST(hlc AS INT), status,
-           created_at, closed, hold_kind, hold_reason, owner, epoch, wake_at, crashes
+           created_at, closed, hold_kind, hold_reason, owner, epoch, wake_at, crashes,
+           queued, superseded
     FROM perdure_streams
 """
 _CHUNKS = "SELECT sequence, CAST(body AS BLOB) FROM perdure_chunks"
+_UNOWNED = "FROM perdure_streams WHERE route = ?1 AND owner IS NULL AND wake_at"
+_OUTLOOK = f"""
+    SELECT (SELECT min(wake_at) {_UNOWNED} >= {ORPHANED}),
+           EXISTS (SELECT 1 {_UNOWNED} = {SUSPECT}),
+           EXISTS (SELECT 1 {_UNOWNED} = {WITHDRAWN}),
+           (SELECT min(not_before) FROM perdure_queued WHERE state = 'delayed' AND route = ?1),
+           EXISTS (SELECT 1 FROM perdure_lanes WHERE route = ?1)
+"""
 
 
 def _record(row: tuple[Any, ...]) -> StreamRecord:
-    created_at, closed, hold_kind, hold_reason, *authority = row[10:]
+    created_at, closed, hold_kind, hold_reason, *authority, queued, superseded = row[10:]
     hold = None if hold_kind is None else Hold(hold_kind, hold_reason)
     identity, head = Identity(*row[1:5]), Head(*row[5:10])
+    authority += [bool(queued), bool(superseded)]
     return StreamRecord(row[0], identity, head, created_at, bool(closed), hold, *authority)
 
 
@@ -52,21 +73,36 @@ def floor(db: sqlite3.Connection) -> int:
 
 
 def survey(
-    db: sqlite3.Connection, node: str, routes: Sequence[str], locks: Locks, now_ms: int
+    db: sqlite3.Connection,
+    node: str,
+    routes: Sequence[str],
+    gates: Sequence[Gate],
+    now: int,
+    locks: Locks,
+    lease_now: int,
 ) -> Survey:
     flagged = db.execute(f"{_RECORDS} WHERE owner = ? AND wake_at IS NOT NULL", (node,)).fetchall()
-    due = "FROM perdure_streams WHERE route = ?1 AND owner IS NULL AND wake_at"
-    query = f"SELECT (SELECT min(wake_at) {due} >= {ORPHANED}), EXISTS (SELECT 1 {due} = {SUSPECT})"
-    by_route = [db.execute(query, (route,)).fetchone() for route in routes]
-    others = db.execute(
-        "SELECT id, expires_at FROM perdure_nodes WHERE id != ?", (node,)
-    ).fetchall()
+    allowed = {it for group, _ in admission.budgets(db, node, routes, gates, 1) for it in group}
+    wakes: list[int | None] = []
+    suspects, waiting = False, set()
+    for route in routes:
+        due, suspect, withdrawn, delayed, lane = db.execute(_OUTLOOK, (route,)).fetchone()
+        wakes += [due if route in allowed else None, READY if withdrawn else None, delayed]
+        suspects = suspects or (bool(suspect) and route in allowed)
+        if lane:
+            waiting.add(route)
+    for gate in gates:
+        if not waiting.isdisjoint(gate.routes):
+            plan = admission.Plan(db, gate, node, now, 1)
+            wakes.append(READY if plan.picks else plan.retry_at)
+    query = "SELECT id, expires_at FROM perdure_nodes WHERE id != ?"
+    others = db.execute(query, (node,)).fetchall()
     return Survey(
         flagged=[_record(row) for row in flagged],
-        next_wake=min((wake_at for wake_at, _ in by_route if wake_at is not None), default=None),
-        suspects=any(suspects for _, suspects in by_route),
+        next_wake=min((wake_at for wake_at in wakes if wake_at is not None), default=None),
+        suspects=suspects,
         dead=[other for other, _ in others if locks.is_dead(other)],
-        lapsed=[other for other, expires_at in others if expires_at < now_ms],
+        lapsed=[other for other, expires_at in others if expires_at < lease_now],
     )
 
 
@@ -75,12 +111,45 @@ def find(db: sqlite3.Connection, keys: Sequence[str]) -> list[StreamRecord]:
     return [_record(row) for key in keys for row in db.execute(query, (key,))]
 
 
-def scan(db: sqlite3.Connection, kind: str | None, after: int, limit: int) -> list[StreamRecord]:
+def generation(db: sqlite3.Connection, key: str, number: int) -> StreamRecord | None:
+    found = db.execute(f"{_RECORDS} WHERE key = ? AND generation = ?", (key, number)).fetchone()
+    return None if found is None else _record(found)
+
+
+def scan(
+    db: sqlite3.Connection, selection: Selection, after: int | None, limit: int
+) -> list[StreamRecord]:
+    beyond, order = ("id < ?", "DESC") if selection.newest_first else ("id > ?", "ASC")
+    tests = [(beyond, after), *_tests(selection)]
+    given = [(test, values) for test, *values in tests if None not in values]
     rows = db.execute(
-        f"{_RECORDS} WHERE id > ?1 AND (?2 IS NULL OR kind = ?2) ORDER BY id LIMIT ?3",
-        (after, kind, limit),
+        f"{_RECORDS} WHERE {' AND '.join(['1', *(test for test, _ in given)])} "
+        f"ORDER BY id {order} LIMIT ?",
+        (*(value for _, values in given for value in values), limit),
     )
     return [_record(row) for row in rows]
+
+
+def _tests(selection: Selection) -> Iterator[tuple[Any, ...]]:
+    """Conditions, each with its values. One with a value of None does not apply."""
+    yield "(kind = ? OR (? AND hold_kind IS NOT NULL))", selection.kind, selection.held_too
+    yield "route = ?", selection.route
+    up_to_last_at = "rtrim(route, replace(route, '@', ''))"
+    yield f"{up_to_last_at} = ? || '@'", selection.name
+    yield "created_at >= ?", selection.created_from
+    yield "created_at < ?", selection.created_before
+    yield "closed AND hlc < ?", selection.closed_before
+    if selection.current:
+        yield ("NOT superseded",)
+    if selection.unfinished:
+        yield ("NOT closed",)
+    if selection.statuses:
+        marks = {"held": "hold_kind IS NOT NULL", "queued": "queued"}
+        plain = [status for status in selection.statuses if status not in marks]
+        tests = [marks[status] for status in selection.statuses if status in marks]
+        yield f"({' OR '.join(tests + ['status = ?'] * len(plain))})", *plain
+    for label in selection.labels:
+        yield "id IN (SELECT stream FROM perdure_labels WHERE name = ? AND value = ?)", *label
 
 
 def count(db: sqlite3.Connection) -> int:
@@ -90,7 +159,7 @@ def count(db: sqlite3.Connection) -> int:
 def page(db: sqlite3.Connection, row: int, after: int) -> Page:
     found = db.execute(f"{_RECORDS} WHERE id = ?", (row,)).fetchone()
     if found is None:
-        raise StoreDamaged(f"Stream {row} has gone from the store. Restore it from a backup.")
+        raise NotFound("The execution has just been removed from the store.")
     chunks: list[Chunk] = []
     size = 0
     query = f"{_CHUNKS} WHERE stream = ? AND sequence > ? ORDER BY sequence"
@@ -110,21 +179,58 @@ def chunk(db: sqlite3.Connection, row: int, sequence: int) -> Chunk | None:
     return None if found is None else Chunk(*found)
 
 
-def inbox(db: sqlite3.Connection, row: int, limit: int) -> list[Message]:
+def inbox(db: sqlite3.Connection, key: str, limit: int) -> Inbox:
     rows = db.execute(
         """
         SELECT message_id, addressee, hlc, CAST(body AS BLOB), urgent FROM perdure_inbox
-        WHERE stream = ? ORDER BY id LIMIT ?
+        WHERE recipient = ? ORDER BY id
         """,
-        (row, limit),
+        (key,),
     )
-    messages, size = [], 0
+    messages: list[Message] = []
+    size = 0
     for message_id, addressee, hlc, body, urgent in rows:
+        if size >= _PAGE_BYTES or len(messages) == limit:
+            return Inbox(messages, more=True)
         messages.append(Message(message_id, addressee, hlc, body, bool(urgent)))
         size += len(body)
+    return Inbox(messages, more=False)
+
+
+def notes(
+    db: sqlite3.Connection, key: str, topic: Topic, name: str | None, start: int
+) -> list[Note]:
+    query = (
+        "SELECT name, CAST(value AS BLOB), position FROM perdure_notes WHERE key = ? AND topic = ?"
+    )
+    if name is None:
+        return [Note(key, topic, *row) for row in db.execute(query, (key, topic))]
+    query += f" AND name = ? AND position >= ? ORDER BY position LIMIT {_PAGE_NOTES}"
+    found, size = [], 0
+    for row in db.execute(query, (key, topic, name, start)):
+        found.append(Note(key, topic, *row))
+        size += len(found[-1].value)
         if size >= _PAGE_BYTES:
             break
-    return messages
+    return found
+
+
+def queues(db: sqlite3.Connection) -> list[QueueInfo]:
+    rows = db.execute(
+        """
+        SELECT queue, sum(state = 'delayed'), sum(state = 'waiting'), sum(state = 'running')
+        FROM perdure_queued WHERE queue != '' GROUP BY queue ORDER BY queue
+        """
+    )
+    return [QueueInfo(*row) for row in rows]
+
+
+def schedules(db: sqlite3.Connection) -> list[ScheduleRecord]:
+    query = "SELECT name, spec, cursor, paused, last_key FROM perdure_schedules ORDER BY name"
+    return [
+        ScheduleRecord(name, spec, cursor, bool(paused), last_key)
+        for name, spec, cursor, paused, last_key in db.execute(query)
+    ]
 
 
 def data_version(db: sqlite3.Connection) -> int:

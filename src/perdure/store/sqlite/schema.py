@@ -10,7 +10,7 @@ FORMAT_VERSION = 1
 _SCHEMA = (
     """
     CREATE TABLE perdure_streams (
-        id          INTEGER PRIMARY KEY,
+        id          INTEGER PRIMARY KEY AUTOINCREMENT,  -- a pruned row's id must not come back
         key         TEXT NOT NULL,
         generation  INTEGER NOT NULL,
         kind        TEXT NOT NULL,
@@ -29,6 +29,8 @@ _SCHEMA = (
         -- Unowned: when to claim it. Owned: set while it has something that its owner must read.
         wake_at     INTEGER,
         crashes     INTEGER NOT NULL DEFAULT 0,
+        queued      INTEGER NOT NULL DEFAULT 0,
+        superseded  INTEGER NOT NULL DEFAULT 0,
         UNIQUE (key, generation)
     )
     """,
@@ -57,16 +59,88 @@ _SCHEMA = (
     """
     CREATE TABLE perdure_inbox (
         id         INTEGER PRIMARY KEY,
-        stream     INTEGER NOT NULL,
+        recipient  TEXT NOT NULL,  -- a key, so that mail needs no moving between generations
         message_id TEXT NOT NULL,
         addressee  TEXT NOT NULL,
         hlc        INTEGER NOT NULL,
         urgent     INTEGER NOT NULL,
         body       BLOB NOT NULL,
-        UNIQUE (stream, message_id, addressee)
+        UNIQUE (recipient, message_id, addressee)
     )
     """,
-    "CREATE INDEX perdure_inbox_in_order ON perdure_inbox (stream)",
+    "CREATE INDEX perdure_inbox_in_order ON perdure_inbox (recipient)",
+    "CREATE INDEX perdure_inbox_urgent ON perdure_inbox (recipient) WHERE urgent",
+    """
+    CREATE TABLE perdure_notes (
+        key      TEXT NOT NULL,
+        topic    TEXT NOT NULL,
+        name     TEXT NOT NULL,
+        position INTEGER NOT NULL,
+        stream   INTEGER NOT NULL,  -- the generation that it is pruned with
+        value    BLOB NOT NULL,
+        UNIQUE (key, topic, name, position)
+    )
+    """,
+    "CREATE INDEX perdure_notes_by_stream ON perdure_notes (stream)",
+    """
+    CREATE TABLE perdure_labels (
+        stream INTEGER NOT NULL,
+        name   TEXT NOT NULL,
+        value  TEXT NOT NULL,
+        PRIMARY KEY (stream, name)
+    ) WITHOUT ROWID
+    """,
+    "CREATE INDEX perdure_labels_by_value ON perdure_labels (name, value, stream)",
+    """
+    CREATE TABLE perdure_queued (
+        stream     INTEGER PRIMARY KEY,
+        queue      TEXT NOT NULL,
+        route      TEXT NOT NULL,
+        part       TEXT NOT NULL,
+        priority   INTEGER NOT NULL,
+        not_before INTEGER NOT NULL,
+        dedupe     TEXT,
+        state      TEXT NOT NULL  -- delayed, waiting or running
+    )
+    """,
+    "CREATE UNIQUE INDEX perdure_queued_once ON perdure_queued (dedupe) WHERE dedupe IS NOT NULL",
+    """
+    CREATE INDEX perdure_queued_delayed ON perdure_queued (route, not_before)
+    WHERE state = 'delayed'
+    """,
+    """
+    CREATE INDEX perdure_queued_waiting ON perdure_queued (route, part, priority)
+    WHERE state = 'waiting'
+    """,
+    "CREATE INDEX perdure_queued_running ON perdure_queued (queue, part) WHERE state = 'running'",
+    # One row for each partition and route that has work waiting, with the first of that work.
+    """
+    CREATE TABLE perdure_lanes (
+        part     TEXT NOT NULL,
+        route    TEXT NOT NULL,
+        queue    TEXT NOT NULL,
+        priority INTEGER NOT NULL,
+        turn     INTEGER NOT NULL,
+        head     INTEGER NOT NULL,
+        PRIMARY KEY (part, route)
+    ) WITHOUT ROWID
+    """,
+    "CREATE INDEX perdure_lanes_in_order ON perdure_lanes (route, priority, turn, head)",
+    "CREATE INDEX perdure_lanes_by_turn ON perdure_lanes (turn)",
+    # The recent starts of each queue that has a rate limit.
+    "CREATE TABLE perdure_starts (queue TEXT NOT NULL, part TEXT NOT NULL, at INTEGER NOT NULL)",
+    "CREATE INDEX perdure_starts_by_queue ON perdure_starts (queue, at)",
+    "CREATE INDEX perdure_starts_by_part ON perdure_starts (queue, part, at)",
+    """
+    CREATE TABLE perdure_schedules (
+        name     TEXT PRIMARY KEY,
+        timing   TEXT NOT NULL,
+        spec     BLOB NOT NULL,
+        cursor   INTEGER NOT NULL,
+        paused   INTEGER NOT NULL DEFAULT 0,
+        last_key TEXT
+    ) WITHOUT ROWID
+    """,
     """
     CREATE TABLE perdure_nodes (
         id         TEXT PRIMARY KEY,

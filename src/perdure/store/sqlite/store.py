@@ -1,16 +1,31 @@
 """The store port, put together from the database, the reads and the writes."""
 
 import asyncio
+import sqlite3
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from perdure.store.operations import Operation, Write
-from perdure.store.records import Chunk, Message, Page, StreamRecord, Survey
+from perdure.store.records import (
+    Chunk,
+    Gate,
+    Inbox,
+    Note,
+    Page,
+    QueueInfo,
+    ScheduleRecord,
+    Selection,
+    StreamRecord,
+    Survey,
+    Topic,
+)
 from perdure.store.sqlite import reads, upkeep
 from perdure.store.sqlite.database import Database
-from perdure.store.sqlite.writes import Transaction
+from perdure.store.sqlite.shared import SqliteTransaction, checked_connection
+from perdure.store.sqlite.transaction import Transaction
+from perdure.store.sqlite.writes import HANDLERS
 
 _HINT_INTERVAL_S = 0.02
 _LARGE_COMMIT_BYTES = 1024 * 1024
@@ -35,24 +50,45 @@ class SqliteStore:
                 for chunk in operation.chunks:
                     size += len(chunk.body)
         return await self._database.write(
-            lambda db: Transaction(db, self._database.locks, self._now_ms()).apply(operations),
-            large=size > _LARGE_COMMIT_BYTES,
+            lambda db: self._apply(db, operations), large=size > _LARGE_COMMIT_BYTES
         )
+
+    async def begin(self) -> SqliteTransaction:
+        return SqliteTransaction(self._database, await self._database.begin(), self._apply)
+
+    def enlist(self, connection: object, operations: Sequence[Operation[Any]]) -> list[Any]:
+        db = checked_connection(connection, self._database)
+        db.execute("SAVEPOINT perdure")  # the caller may catch an error, and commit all the same
+        try:
+            return self._apply(db, operations)
+        except BaseException:
+            if db.in_transaction:
+                db.execute("ROLLBACK TO perdure")
+            raise
+        finally:
+            if db.in_transaction:
+                db.execute("RELEASE perdure")
 
     async def floor(self) -> int:
         return await self._database.read(reads.floor)
 
-    async def survey(self, node: str, routes: Sequence[str]) -> Survey:
+    async def survey(
+        self, node: str, routes: Sequence[str], gates: Sequence[Gate] = (), now: int = 0
+    ) -> Survey:
         locks = self._database.locks
         return await self._database.read(
-            lambda db: reads.survey(db, node, routes, locks, self._now_ms())
+            lambda db: reads.survey(db, node, routes, gates, now, locks, self._now_ms())
         )
 
     async def find(self, keys: Sequence[str]) -> list[StreamRecord]:
         return await self._database.read(lambda db: reads.find(db, keys))
 
-    async def scan(self, kind: str | None, after: int, limit: int) -> list[StreamRecord]:
-        return await self._database.read(lambda db: reads.scan(db, kind, after, limit))
+    async def generation(self, key: str, number: int) -> StreamRecord | None:
+        return await self._database.read(lambda db: reads.generation(db, key, number))
+
+    async def scan(self, selection: Selection, after: int | None, limit: int) -> list[StreamRecord]:
+        # It may have to pass over any number of streams to find a few.
+        return await self._database.aside(lambda db: reads.scan(db, selection, after, limit))
 
     async def count(self) -> int:
         return await self._database.read(reads.count)
@@ -63,8 +99,17 @@ class SqliteStore:
     async def chunk(self, row: int, sequence: int) -> Chunk | None:
         return await self._database.read(lambda db: reads.chunk(db, row, sequence))
 
-    async def inbox(self, row: int, limit: int) -> list[Message]:
-        return await self._database.read(lambda db: reads.inbox(db, row, limit))
+    async def inbox(self, key: str, limit: int) -> Inbox:
+        return await self._database.read(lambda db: reads.inbox(db, key, limit))
+
+    async def notes(self, key: str, topic: Topic, name: str | None, start: int) -> list[Note]:
+        return await self._database.read(lambda db: reads.notes(db, key, topic, name, start))
+
+    async def queues(self) -> list[QueueInfo]:
+        return await self._database.aside(reads.queues)
+
+    async def schedules(self) -> list[ScheduleRecord]:
+        return await self._database.read(reads.schedules)
 
     async def audit(self) -> list[str]:
         return await self._database.aside(upkeep.audit)
@@ -80,6 +125,9 @@ class SqliteStore:
 
     async def close(self) -> None:
         self._database.close()
+
+    def _apply(self, db: sqlite3.Connection, operations: Sequence[Operation[Any]]) -> list[Any]:
+        return Transaction(db, HANDLERS, self._database.locks, self._now_ms()).apply(operations)
 
     def _now_ms(self) -> int:
         return int(self._monotonic() * 1000)

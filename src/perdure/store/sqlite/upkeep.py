@@ -7,8 +7,13 @@ import tempfile
 from pathlib import Path
 
 from perdure.errors import StoreError, UsageError
+from perdure.store.records import LATE_ARRIVALS
 
 _MOST_FINDINGS = 20
+_REFERENCES = (
+    ("perdure_chunks", "stream", "id", "entries"),
+    ("perdure_inbox", "recipient", "key", "messages"),
+)
 
 
 def audit(db: sqlite3.Connection) -> list[str]:
@@ -17,12 +22,14 @@ def audit(db: sqlite3.Connection) -> list[str]:
         for (text,) in db.execute(f"PRAGMA integrity_check({_MOST_FINDINGS})")
         if text != "ok"
     ]
-    for table, what in (("perdure_chunks", "entries"), ("perdure_inbox", "messages")):
+    for table, column, target, what in _REFERENCES:
         strays = db.execute(
             f"""
-            SELECT DISTINCT stream FROM {table}
-            WHERE stream NOT IN (SELECT id FROM perdure_streams) LIMIT {_MOST_FINDINGS}
-            """
+            SELECT DISTINCT {column} FROM {table}
+            WHERE {column} NOT IN (SELECT {target} FROM perdure_streams) AND {column} != ?
+            LIMIT {_MOST_FINDINGS}
+            """,
+            (LATE_ARRIVALS,),  # its mail may come before any worker has created it
         )
         findings += [f"there are {what} of stream {row}, whose record is gone" for (row,) in strays]
     return findings

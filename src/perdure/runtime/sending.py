@@ -1,0 +1,45 @@
+"""A client's mail. Each message leaves a receipt, so sending it again changes nothing."""
+
+from perdure.engine.engine import Engine
+from perdure.errors import AlreadyFinished, BadValue
+from perdure.journal import failures, ids, values
+from perdure.runtime import inspection
+from perdure.store.operations import Post, Refusal, Taken, Write
+from perdure.workflows import messages
+
+
+def signal(name: str, payload: object, request: bool = False) -> messages.Signal:
+    ids.check_name(name, "A signal's name")
+    raw = values.encode(payload, f"The payload of signal {name!r}")
+    return messages.Signal(name, raw, request)
+
+
+def cancel(reason: str, terminate: bool = False) -> messages.Cancel:
+    if not isinstance(reason, str):
+        raise BadValue(f"The reason must be a string, not {type(reason).__name__}.")
+    return messages.Cancel(failures.storable(reason), terminate)
+
+
+def message_id(engine: Engine, mail: messages.Mail, given: str | None = None) -> str:
+    if given is None or not isinstance(mail, messages.Signal):
+        return f"message:{engine.random_hex()}"
+    form = "request" if mail.request else "signal"
+    return f"{form}:{len(mail.name)}:{mail.name}:{ids.check_name(given, 'id')}"
+
+
+async def send(
+    engine: Engine, key: str, mail: messages.Mail, message_id: str, opening: Write | None = None
+) -> Refusal | Taken | None:
+    if key.startswith("~") or not ids.is_printable(key):
+        raise inspection.no_such_key(key)
+    stamp = engine.clock.stamp(engine.clock.now())
+    message = messages.message(message_id, key, stamp, mail, engine.sealer)
+    refusal = await engine.submit(Post(message, once=True, opening=opening))
+    if refusal is Refusal.UNKNOWN:
+        raise inspection.no_such_key(key)
+    if refusal is Refusal.CLOSED and isinstance(mail, messages.Signal):
+        raise AlreadyFinished(
+            f"Execution {key!r} has already finished, so it cannot receive {mail.name!r}. "
+            "The signal is kept with the late arrivals (`perdure journal --system`)."
+        )
+    return refusal

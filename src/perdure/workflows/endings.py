@@ -1,0 +1,81 @@
+"""What an ending means for other streams, and endings that need none of the execution's code."""
+
+from collections.abc import Sequence
+from typing import cast
+
+from perdure.engine.stream import Stream
+from perdure.engine.tail import Tail
+from perdure.journal import events, ids
+from perdure.journal.entries import Entry, Origin
+from perdure.journal.events import Event, ExecutionStarted
+from perdure.store.operations import Post
+from perdure.store.records import Message
+from perdure.workflows import messages
+from perdure.workflows.kind import JOB, outcome_of
+
+
+def post_from(tail: Tail, origin: Origin, cause: int, to: str, mail: messages.Mail) -> Post:
+    """Mail that the entry `cause` of a stream leads to."""
+    message_id = ids.entry_id(origin.stream_id, cause)
+    return Post(messages.message(message_id, to, tail.hlc, mail, tail.sealer))
+
+
+def report(
+    tail: Tail, origin: Origin, started: ExecutionStarted, ending: events.Terminal
+) -> list[Post]:
+    """Tell the parent, if there is one, of the ending that has just been appended."""
+    if started.parent_id is None or started.parent_key is None:
+        return []
+    result = messages.Result(started.parent_id, outcome_of(started.idempotency_key, ending))
+    if tail.kind is JOB:
+        result.promise_id, result.attempt = ids.split_attempt(started.parent_id)
+    return [post_from(tail, origin, tail.length - 1, started.parent_key, result)]
+
+
+def cut_short(
+    tail: Tail, entries: Sequence[Entry[Event]], message: Message, now: int
+) -> tuple[events.ExecutionCancelled, list[Post]]:
+    """Append the ending that a cancel leads to if no code runs. Gives it, and the mail to send."""
+    cancel = cast(messages.Cancel, messages.read(message))
+    started, origin = cast(ExecutionStarted, entries[0].event), cast(Origin, entries[0].origin)
+    cause: events.CancelCause = "terminate" if cancel.terminate else "request"
+    ending = events.ExecutionCancelled(cancel.reason, cause)
+    sequence = tail.append(events.CancelRequested(cancel.reason, cause), message.id, now)
+    tail.append(ending, sequence, now)
+    passed_on = messages.Cancel(cancel.reason, cancel.terminate, quiet=True)
+    posts = [post_from(tail, origin, sequence, key, passed_on) for key in dependants(entries)]
+    return ending, posts + ([] if cancel.quiet else report(tail, origin, started, ending))
+
+
+def end_at_once(
+    stream: Stream, entries: Sequence[Entry[Event]], message: Message, now: int
+) -> None:
+    ending, posts = cut_short(stream, entries, message, now)
+    for post in posts:
+        stream.send(post)
+    stream.consume(message)
+    stream.close(ending, yields=False)
+
+
+def dependants(entries: Sequence[Entry[Event]]) -> list[str]:
+    """The keys of the children and jobs that an execution is still waiting for."""
+    started = cast(ExecutionStarted, entries[0].event)
+    children: dict[int, str] = {}
+    awaited: dict[int, str] = {}
+    for event in (entry.event for entry in entries):
+        match event:
+            case events.InvokeScheduled(promise_id=position, child_key=str(key)):
+                children[position] = key
+            case events.InvokeStarted(promise_id=position) if event.queue is not None:
+                key = started.idempotency_key
+                awaited[position] = ids.job_key(key, position, started.generation, event.attempt)
+            case events.InvokeStarted(promise_id=position) if position in children:
+                awaited[position] = children[position]
+            case events.InvokeCompleted() | events.InvokeRetrying():
+                awaited.pop(event.promise_id, None)
+    return [*awaited.values()]
+
+
+def is_terminate(message: Message) -> bool:
+    mail = messages.read(message) if message.urgent else None
+    return isinstance(mail, messages.Cancel) and mail.terminate

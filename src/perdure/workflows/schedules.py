@@ -1,0 +1,191 @@
+"""Starting one execution for each tick of a schedule, however many workers there are.
+
+A tick moves the schedule's cursor and creates its execution in one transaction, which fails if
+another worker has moved the cursor first.
+"""
+
+import asyncio
+import contextlib
+import functools
+import itertools
+import logging
+from collections.abc import Iterable
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from perdure.clock import format_time, to_ms
+from perdure.engine.engine import Engine
+from perdure.engine.patience import persevere
+from perdure.errors import BadValue, CodecError
+from perdure.journal import values
+from perdure.journal.events import ExecutionStarted, Placement
+from perdure.store.operations import Declare, Effect, Post, Tick, Write
+from perdure.store.records import ScheduleRecord
+from perdure.workflows import kind, messages
+from perdure.workflows.cron import Cron, Missed, Overlap
+from perdure.workflows.definitions import Workflow
+
+log = logging.getLogger("perdure")
+
+LABEL = "schedule"
+_TICKS_PER_COMMIT = 200
+_POLL_S = 0.25  # for what others do: a pause, a resume, the end of an overlapping run
+
+
+class Spec(Struct, frozen=True, omit_defaults=True):
+    """A schedule as it is stored, so that a client can backfill it without the code."""
+
+    expression: str
+    timezone: str
+    missed: Missed
+    overlap: Overlap
+    grace: int
+    route: str
+    parameter: str | None = None
+    placement: Placement | None = None
+    timeout: int | None = None
+
+
+class StoredSchedule:
+    def __init__(self, record: ScheduleRecord) -> None:
+        self.record = record
+        self.spec, self.cron = _parsed(record.spec)
+
+    def key_of(self, tick: int) -> str:
+        return f"{self.record.name}@{format_time(tick).replace('.000', '')}"
+
+    def start(self, engine: Engine, tick: int) -> Write:
+        spec = self.spec
+        arguments = {spec.parameter: self.cron.local(tick)} if spec.parameter else {}
+        started = ExecutionStarted(
+            spec.route,
+            values.encode(arguments, "The tick"),
+            None,
+            self.key_of(tick),
+            placement=spec.placement,
+            labels={LABEL: self.record.name},
+            timeout=spec.timeout,
+        )
+        return kind.creation(started, engine.clock, engine.sealer)
+
+    def due(self, now: int) -> tuple[list[int], int]:
+        """The ticks that should run by now, and the last one that this deals with."""
+        cursor, spec = self.record.cursor, self.spec
+        passed = itertools.takewhile(lambda tick: tick <= now, self.cron.after(cursor))
+        ticks = list(itertools.islice(passed, _TICKS_PER_COMMIT))
+        if spec.missed == "all" or now - ticks[0] <= spec.grace:
+            return ticks, ticks[-1]
+        latest = self.cron.latest(cursor, now) or ticks[-1]
+        return [latest] if spec.missed == "latest" or now - latest <= spec.grace else [], latest
+
+
+@functools.lru_cache(maxsize=1024)
+def _parsed(stored: bytes) -> tuple[Spec, Cron]:
+    spec = msgspec.json.decode(stored, type=Spec)
+    return spec, Cron(spec.expression, spec.timezone)
+
+
+@functools.lru_cache(maxsize=1024)
+def next_tick(cron: Cron, after: int) -> int | None:
+    return next(cron.after(after), None)
+
+
+def check_schedule(workflow: Workflow[..., Any]) -> None:
+    """Refuse a schedule whose ticks could not start the workflow."""
+    if workflow.schedule is not None and workflow.tick_parameter is not None:
+        arguments = {workflow.tick_parameter: workflow.schedule.local(0)}
+        try:
+            workflow.signature.unpack(values.encode(arguments, "The tick"))
+        except BadValue:
+            raise BadValue(
+                f"The {workflow.label} has a schedule, so its parameter "
+                f"{workflow.tick_parameter!r} gets the tick's time. Annotate it as datetime."
+            ) from None
+
+
+class Scheduler:
+    def __init__(self, engine: Engine, workflows: Iterable[Workflow[..., Any]]) -> None:
+        self._engine = engine
+        self._workflows = {it.name: (it, it.schedule) for it in workflows if it.schedule}
+
+    def __bool__(self) -> bool:
+        return bool(self._workflows)
+
+    async def declare(self) -> None:
+        now = self._engine.clock.now()
+        await asyncio.gather(
+            *(
+                self._engine.submit(_declaration(workflow, cron, now))
+                for workflow, cron in self._workflows.values()
+            )
+        )
+
+    async def run(self) -> None:
+        engine, woken = self._engine, asyncio.Event()
+        while True:
+            woken.clear()
+            records = await persevere(engine.store.schedules)
+            ours = [it for it in records if it.name in self._workflows and not it.paused]
+            times = [await self._advance(StoredSchedule(record)) for record in ours]
+            due = min((time for time in times if time is not None), default=None)
+            alarm = None if due is None else engine.timers.at(due - 1, woken.set)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_POLL_S):
+                    await woken.wait()
+            if alarm is not None:
+                alarm.cancel()
+
+    async def _advance(self, schedule: StoredSchedule) -> int | None:
+        """Deal with the ticks that are due. Gives when to look again, if that is known."""
+        engine, record, overlap = self._engine, schedule.record, schedule.spec.overlap
+        now, upcoming = engine.clock.now(), next_tick(schedule.cron, record.cursor)
+        if upcoming is None or upcoming > now:
+            return upcoming
+        ticks, cursor = schedule.due(now)
+        effects: list[Effect] = []
+        running = None if overlap == "allow" else await self._running(record.last_key)
+        if overlap == "skip":
+            ticks = [] if running else ticks[:1]
+        elif overlap == "wait" and ticks:
+            if running:
+                return None
+            ticks, cursor = ticks[:1], ticks[0]
+        elif overlap == "cancel" and ticks:
+            ticks = ticks[-1:]
+            if running:
+                effects.append(self._cancellation(running, schedule.key_of(ticks[0])))
+        try:
+            effects += [schedule.start(engine, tick) for tick in ticks]
+        except CodecError as error:
+            log.warning("The schedule %r cannot tick. %s", record.name, error)
+            return None
+        last_key = schedule.key_of(ticks[-1]) if ticks else record.last_key
+        await engine.submit(Tick(record.name, record.cursor, cursor, effects, last_key))
+        return now
+
+    async def _running(self, key: str | None) -> str | None:
+        record = None if key is None else await self._engine.find(key)
+        return None if record is None or record.closed else key
+
+    def _cancellation(self, key: str, successor: str) -> Post:
+        clock, cancel = self._engine.clock, messages.Cancel(f"the next tick, {successor}, has come")
+        stamp = clock.stamp(clock.now())
+        return Post(messages.message(f"tick:{successor}", key, stamp, cancel, self._engine.sealer))
+
+
+def _declaration(workflow: Workflow[..., Any], cron: Cron, now: int) -> Declare:
+    spec = Spec(
+        cron.expression,
+        cron.timezone,
+        cron.missed,
+        cron.overlap,
+        to_ms(cron.grace, "grace"),
+        workflow.route,
+        workflow.tick_parameter,
+        workflow.placing.placement(now, retry=True),
+        workflow.timeout_ms,
+    )
+    timing = f"{cron.expression} {cron.timezone}"
+    return Declare(workflow.name, timing, msgspec.json.encode(spec), now)
