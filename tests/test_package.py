@@ -7,6 +7,7 @@ import sys
 import perdure
 
 PUBLIC = """
+    BlockingExecution BlockingRuntime BlockingSchedule BlockingTransaction
     AlreadyFinished BadValue Cancelled ClientTransaction Clock CodecError Cron Duplicate Encryption
     Execution ExecutionInfo Held HttpError HttpResponse JoinSet KeyConflict Limits NotFound Output
     PayloadCodec PerdureError Pruned Queue QueueInfo Rate Request Retry Runtime Schedule
@@ -92,6 +93,22 @@ async def main(order: Order) -> None:
 
         await runtime.start(checkout, "tea")  # type: ignore[arg-type]
         await runtime.start(checkout)  # type: ignore
+
+def script(order: Order) -> None:
+    with perdure.BlockingRuntime("shop.db", workflows=[checkout, ship]) as runtime:
+        execution = runtime.start(checkout, order, key="a")
+        assert_type(execution.result(timeout=5), int)
+        assert_type(execution.fork().result(), int)
+        assert_type(execution.ask("a", type=Order), Order)
+        assert_type(execution.state("a", Order), Order | None)
+        assert_type(next(execution.output(type=Order)).value, Order)
+        assert_type(runtime.start(ship, kwargs={"order": order}).result(), str)
+        assert_type(runtime.execution("a", ship).result(), str)
+        assert_type(runtime.start_in(None, ship, order).result(), str)
+        with runtime.transaction() as transaction:
+            assert_type(transaction.start(ship, order), perdure.BlockingExecution[str])
+
+        runtime.start(checkout, "tea")  # type: ignore[arg-type]
 """
 
 

@@ -1,5 +1,11 @@
 """Durable execution for Python: the machine dies, the work carries on."""
 
+from perdure.blocking import (
+    BlockingExecution,
+    BlockingRuntime,
+    BlockingSchedule,
+    BlockingTransaction,
+)
 from perdure.clock import Clock
 from perdure.encryption import Encryption
 from perdure.engine.limits import Limits
@@ -52,6 +58,10 @@ from perdure.workflows.transactions import Transaction, current_transaction
 __all__ = [
     "AlreadyFinished",
     "BadValue",
+    "BlockingExecution",
+    "BlockingRuntime",
+    "BlockingSchedule",
+    "BlockingTransaction",
     "Cancelled",
     "ClientTransaction",
     "Clock",

@@ -1,0 +1,6 @@
+"""The runtime for code without an event loop. Each call is handed to the one async API."""
+
+from perdure.blocking.handles import BlockingExecution, BlockingSchedule, BlockingTransaction
+from perdure.blocking.runtime import BlockingRuntime
+
+__all__ = ["BlockingExecution", "BlockingRuntime", "BlockingSchedule", "BlockingTransaction"]
