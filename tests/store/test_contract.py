@@ -209,7 +209,7 @@ async def test_mail_that_a_closed_stream_never_read_goes_to_the_late_arrivals(db
     await db.do(post("k", "before"))
     await db.do(await db.next_write("k", departure=Departure(closed=True, yields=True)))
     assert await db.do(post("k", "after")) is Refusal.CLOSED
-    assert (await db.mail("k"), await db.mail(LATE_ARRIVALS)) == ([], ["before", "after"])
+    assert (await db.mail("k"), await db.mail(LATE_ARRIVALS)) == ([], ["k\nbefore", "k\nafter"])
     assert (await db.record(LATE_ARRIVALS)).wake_at == READY
 
 

@@ -18,6 +18,8 @@ R = TypeVar("R")
 log = logging.getLogger("perdure")
 
 _LARGEST_BATCH = 1000
+_REST_S = 0.012
+_REST_SHARE = 0.2
 
 
 class Pending(Protocol):
@@ -62,10 +64,11 @@ class Committer:
         self._stopped: BaseException | None = None
         self._writing = asyncio.Lock()
         self._sharing = asyncio.Lock()  # so that a batch gets a turn between two transactions
+        self._rest_owed_s = self._ended_at = 0.0
 
     @property
     def at_rest(self) -> bool:
-        return not (self._queue or self._writing.locked())
+        return not (self._queue or self._writing.locked() or self._sharing.locked())
 
     def enqueue(self, pending: Pending) -> None:
         if self._stopped is not None:
@@ -105,16 +108,23 @@ class Committer:
     @contextlib.asynccontextmanager
     async def transaction(self) -> AsyncIterator[SharedTransaction]:
         """A transaction with no batch in flight beside it. Unless committed, it is rolled back."""
-        async with self._sharing, self._writing:
-            if self._stopped is not None:
-                raise self._stopped
-            transaction = await persevere(self._store.begin)
-            try:
-                yield transaction
-            finally:
-                self.commits += 1
-                with contextlib.suppress(StoreError):  # what cannot roll back cannot commit either
-                    await transaction.rollback()
+        now = asyncio.get_running_loop().time
+        async with self._sharing:
+            if self._rest_owed_s >= _REST_S:  # other processes get the store only while we rest
+                self._rest_owed_s = 0
+                await asyncio.sleep(self._ended_at + _REST_S - now())
+            async with self._writing:
+                if self._stopped is not None:
+                    raise self._stopped
+                transaction, began_at = await persevere(self._store.begin), now()
+                try:
+                    yield transaction
+                finally:
+                    self.commits += 1
+                    self._ended_at = now()
+                    self._rest_owed_s += (self._ended_at - began_at) * _REST_SHARE
+                    with contextlib.suppress(StoreError):  # then it cannot commit either
+                        await transaction.rollback()
 
     def stop(self, error: BaseException) -> None:
         self._stopped = error

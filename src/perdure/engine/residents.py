@@ -43,6 +43,7 @@ class Residents:
         self.loading: dict[str, asyncio.Task[None]] = {}
         self.pinned: set[str] = set()
         """Routes that stay while they are idle, because they count against this worker's limit."""
+        self._staying: set[str] = set()
         self._host = host
         self._store = store
         self._routes = routes
@@ -50,7 +51,8 @@ class Residents:
 
     @property
     def room(self) -> int:
-        return self._host.limits.resident - len(self.streams)
+        """Pinned streams do not count, or they could crowd out the work that they wait for."""
+        return self._host.limits.resident - len(self.streams) + len(self._staying)
 
     def adopt(self, identity: Identity, event: Event, cause: str, origin: Origin) -> Stream:
         """Create a stream as ours and run it at once, so that its first commit starts work."""
@@ -71,6 +73,8 @@ class Residents:
         if stream is None:
             kind = self._routes[record.identity.route].kind
             stream = self.streams[key] = Stream(self._host, record.identity, kind, record)
+            if record.identity.route in self.pinned:
+                self._staying.add(key)
             self.loading[key] = self._spawn(self._load(stream, record.row, recovery))
         elif stream.row == record.row and stream.writable and key not in self.loading:
             inbox = await persevere(self._store.inbox, key, _MAIL_PAGE)
@@ -83,6 +87,7 @@ class Residents:
         key = stream.identity.key
         if self.streams.get(key) is stream:
             del self.streams[key]
+            self._staying.discard(key)
             if (load := self.loading.pop(key, None)) is not None:
                 load.cancel()
 
@@ -101,7 +106,7 @@ class Residents:
         return [
             stream
             for key, stream in self.streams.items()
-            if stream.idle and key not in self.loading and stream.identity.route not in self.pinned
+            if stream.idle and key not in self.loading and key not in self._staying
         ]
 
     async def _load(self, stream: Stream, row: int, recovery: Recovery | None) -> None:

@@ -53,7 +53,8 @@ class LateArrivals(Actor):
         self._clock = clock
 
     def deliver(self, message: Message) -> bool:
-        _record(self._stream, LateArrival(message.to, Raw(message.body)), message.id, self._clock)
+        cause = message.id.removeprefix(f"{message.to}\n")
+        _record(self._stream, LateArrival(message.to, Raw(message.body)), cause, self._clock)
         return True
 
     def resume(self) -> None:

@@ -183,8 +183,17 @@ class Runtime:
         engine, limit_s = self._engine(), to_ms(timeout, "timeout") / 1000
         try:
             async with transactions.opened(engine) as shared:
-                async with asyncio.timeout(limit_s):
-                    yield ClientTransaction(shared, engine, self._handle)
+                try:
+                    async with asyncio.timeout(limit_s) as limit:
+                        yield ClientTransaction(shared, engine, self._handle)
+                except TimeoutError:
+                    if not limit.expired():
+                        raise
+                if limit.expired():  # even if the block has swallowed its cancellation
+                    raise TimeoutError(
+                        f"The transaction ran past its timeout of {limit_s:g} s, and was rolled "
+                        "back. Do slow work outside it."
+                    )
                 await shared.commit()
         finally:
             if engine.node is not None:

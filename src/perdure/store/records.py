@@ -19,7 +19,10 @@ SUSPECT_AFTER = 3
 """Deaths of a stream's owners, with no progress between them, that make it a suspect."""
 
 LATE_ARRIVALS = "~late"
-"""The key of the system stream that gets the mail of streams that have ended."""
+"""The key of the system stream that gets the mail of streams that have ended.
+
+One id may have gone to several keys, so there each has its key and a line break before it.
+"""
 
 
 class Hold(Struct, frozen=True):

@@ -14,10 +14,10 @@ from perdure.engine.node import Node
 from perdure.engine.patience import persevere
 from perdure.engine.stream import Stream
 from perdure.engine.timers import Alarm
-from perdure.errors import StepTimeout
+from perdure.errors import CodecError, StepTimeout
 from perdure.journal import failures
 from perdure.journal.events import Outcome
-from perdure.store.operations import Keep
+from perdure.store.records import Topic
 from perdure.workflows import notes, transactions
 from perdure.workflows.definitions import Definition, Step
 from perdure.workflows.signature import Arguments
@@ -75,7 +75,8 @@ class Attempt:
     _deadline: Alarm | None = None
     _silence: Alarm | None = None
     _heard_at = 0
-    _unsent: Keep | None = None
+    _detail = _sent = Raw()
+    _beat_queued = False
 
     def __init__(
         self,
@@ -110,19 +111,16 @@ class Attempt:
 
     # For the body, from any thread
 
-    def publish(self, note: Keep) -> None:
-        self._on_loop(self._send, note)
+    def emit(self, value: Raw) -> None:
+        emitted = notes.Emitted(value, self.info.idempotency_key, self.info.attempt)
+        self._on_loop(self._publish, "output", "", emitted)
 
     def beat(self, detail: Raw | None) -> None:
         self._heard_at = self.engine.clock.now()
         if detail is not None:
-            key, call = self.info.execution_key, self.info.idempotency_key
-            # Only the latest is worth sending, however fast they come.
-            self._unsent, earlier = (
-                notes.keep(self.stream.sealer, key, "heartbeat", call, detail),
-                self._unsent,
-            )
-            if earlier is None:
+            self._detail = detail
+            if not self._beat_queued:  # only the latest is worth sending, however fast they come
+                self._beat_queued = True
                 self._on_loop(self._send_heartbeat)
 
     # Inside
@@ -204,7 +202,11 @@ class Attempt:
     async def _recall_heartbeat(self) -> None:
         key, call = self.info.execution_key, self.info.idempotency_key
         for note in await persevere(self.engine.store.notes, key, "heartbeat", call, 0):
-            self.last_heartbeat = notes.read(self.stream.sealer, note, Raw)
+            try:
+                self.last_heartbeat = notes.read(self.stream.sealer, note, Raw)
+            except CodecError as error:
+                self.stream.trip(error)  # which stops this attempt
+                raise asyncio.CancelledError from None
 
     async def _begin(self) -> None:
         """The last thing before the body: a node that may have been replaced starts nothing."""
@@ -242,7 +244,7 @@ class Attempt:
 
     def _end(self, outcome: Outcome, raised: BaseException | None) -> None:
         self._disarm()
-        if self._unsent is not None:
+        if self._beat_queued:
             self._send_heartbeat()
         self.ended = True
         self._report(self, outcome, raised)
@@ -254,10 +256,15 @@ class Attempt:
             self.engine.loop.call_soon_threadsafe(call, *args)
 
     def _send_heartbeat(self) -> None:
-        note, self._unsent = self._unsent, None
-        if note is not None:
-            self._send(note)
+        self._beat_queued = False
+        if (detail := self._detail) is not self._sent:
+            self._sent = detail
+            self._publish("heartbeat", self.info.idempotency_key, detail)
 
-    def _send(self, note: Keep) -> None:
-        if self.stream.writable and not self.ended:
-            self.stream.send(note)
+    def _publish(self, topic: Topic, name: str, value: Raw | notes.Emitted) -> None:
+        stream = self.stream
+        if stream.writable and not self.ended:
+            try:
+                stream.send(notes.keep(stream.sealer, self.info.execution_key, topic, name, value))
+            except CodecError as error:  # it must not become the step's own failure
+                stream.trip(error)

@@ -7,7 +7,6 @@ from msgspec import UNSET, Raw
 
 from perdure.errors import UsageError
 from perdure.journal import values
-from perdure.workflows import notes
 from perdure.workflows.attempts import Attempt, StepInfo, current_attempt
 from perdure.workflows.loop import running_loop
 
@@ -43,12 +42,8 @@ def last_heartbeat(type: Any = Any) -> Any:
 
 def emit_from_step(value: Raw) -> None:
     attempt = _attempt("emit", "a @workflow function or a running @step")
-    info = attempt.info
-    emitted = notes.Emitted(value, info.idempotency_key, info.attempt)
     if not attempt.stopped:
-        attempt.publish(
-            notes.keep(attempt.stream.sealer, info.execution_key, "output", "", emitted)
-        )
+        attempt.emit(value)
 
 
 def _attempt(caller: str, where: str = "a running @step") -> Attempt:

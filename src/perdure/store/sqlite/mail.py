@@ -70,7 +70,11 @@ def forward_late(tx: Transaction, key: str) -> None:
     if tx.run("SELECT 1 FROM perdure_inbox WHERE recipient = ?", (key,)).fetchone() is None:
         return
     tx.run(
-        "UPDATE OR REPLACE perdure_inbox SET recipient = ?, urgent = 0 WHERE recipient = ?",
+        """
+        UPDATE OR REPLACE perdure_inbox
+        SET recipient = ?, urgent = 0, message_id = addressee || char(10) || message_id
+        WHERE recipient = ?
+        """,
         (LATE_ARRIVALS, key),
     )
     for (late,) in tx.run(LATEST, (LATE_ARRIVALS,)).fetchall():  # the first node creates it

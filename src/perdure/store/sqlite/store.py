@@ -23,7 +23,7 @@ from perdure.store.records import (
 )
 from perdure.store.sqlite import reads, upkeep
 from perdure.store.sqlite.database import Database
-from perdure.store.sqlite.shared import SqliteTransaction, checked_connection
+from perdure.store.sqlite.shared import SqliteTransaction, borrowed
 from perdure.store.sqlite.transaction import Transaction
 from perdure.store.sqlite.writes import HANDLERS
 
@@ -57,17 +57,8 @@ class SqliteStore:
         return SqliteTransaction(self._database, await self._database.begin(), self._apply)
 
     def enlist(self, connection: object, operations: Sequence[Operation[Any]]) -> list[Any]:
-        db = checked_connection(connection, self._database)
-        db.execute("SAVEPOINT perdure")  # the caller may catch an error, and commit all the same
-        try:
+        with borrowed(connection, self._database) as db:
             return self._apply(db, operations)
-        except BaseException:
-            if db.in_transaction:
-                db.execute("ROLLBACK TO perdure")
-            raise
-        finally:
-            if db.in_transaction:
-                db.execute("RELEASE perdure")
 
     async def floor(self) -> int:
         return await self._database.read(reads.floor)
