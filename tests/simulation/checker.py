@@ -3,12 +3,14 @@
 import json
 from collections import Counter
 
-from perdure.journal import events
+from perdure.clock import parse_time
+from perdure.journal import events, ids
 from perdure.journal.entries import HASH_LENGTH
 from perdure.journal.system import LateArrival
 from perdure.runtime import inspection
 from perdure.store.operations import Refusal, Write
-from perdure.workflows.kind import EXECUTION
+from perdure.workflows.kind import EXECUTION, JOB
+from tests.simulation import workloads
 
 
 class Checker:
@@ -32,7 +34,7 @@ class Checker:
     def authorities(self, operations):
         """Who holds each stream that a commit is about to append to, and at what length."""
         return {
-            index: self._authority(write.identity.key)
+            index: self._authority(write.row)
             for index, write in enumerate(operations)
             if isinstance(write, Write) and write.row is not None
         }
@@ -45,13 +47,31 @@ class Checker:
                     (owner, epoch) == (write.owner, write.epoch),
                     f"single authority: {write.identity.key} took a write at a stale epoch",
                 )
+        for queue in (workloads.STEPS, workloads.FLOWS):
+            owners = self._owners_of_running(queue)
+            self.require(len(owners) <= queue.concurrency, f"limits: {queue.name} runs {owners}")
+            most = max(Counter(filter(None, owners)).values(), default=0)
+            self.require(most <= queue.worker_concurrency, f"limits: {queue.name} runs {owners}")
 
-    def step_begins(self, process, step):
-        key, position = step.execution_key, int(step.idempotency_key.rpartition(".")[2])
-        what = f"attempt {step.attempt} at operation {position} of {key}"
-        journal = self._events(key)
+    def _owners_of_running(self, queue):
+        """Judged by the journals, and not by the queue's own rows. A terminate needs no place."""
+        query = """
+            SELECT owner FROM perdure_streams s WHERE route = ? AND NOT closed AND length > 1
+            AND NOT EXISTS (
+                SELECT 1 FROM perdure_inbox WHERE recipient = s.key AND CAST(body AS TEXT) LIKE ?
+            )
+        """
+        (route,) = queue.members
+        return [owner for (owner,) in self._sql(query, (route, '%"terminate"%'))]
+
+    def step_begins(self, process, attempt):
+        step, stream = attempt.info, attempt.stream
+        is_job = stream.kind is JOB
+        position = 0 if is_job else int(step.idempotency_key.rpartition(".")[2])
+        what = f"attempt {step.attempt} at {step.idempotency_key} of {step.execution_key}"
+        journal = self._events(stream.row)
         self.require(
-            events.InvokeStarted(position, step.attempt, step.epoch) in journal,
+            events.InvokeStarted(position, step.attempt, stream.epoch) in journal,
             f"write-ahead: {what} began before its entry was durable",
         )
         self.require(
@@ -61,21 +81,18 @@ class Checker:
             f"never twice: {what} began after its completion was committed",
         )
         self.require(
-            (self._authority(key) or (None, None))[:2] == (process.node_id, step.epoch),
+            (self._authority(stream.row) or (None, None))[:2] == (process.node_id, stream.epoch),
             f"single authority: {what} began on a node that does not own it",
         )
         self.require(what not in self._begun, f"never twice: {what} began twice")
         self._begun.add(what)
 
-    def _authority(self, key):
-        query = "SELECT owner, epoch, length FROM perdure_streams WHERE key = ?"
-        return self._sql(query, (key,)).fetchone()
+    def _authority(self, row):
+        query = "SELECT owner, epoch, length FROM perdure_streams WHERE id = ?"
+        return self._sql(query, (row,)).fetchone()
 
-    def _events(self, key):
-        chunks = self._sql(
-            "SELECT body FROM perdure_chunks JOIN perdure_streams s ON s.id = stream WHERE key = ?",
-            (key,),
-        )
+    def _events(self, row):
+        chunks = self._sql("SELECT body FROM perdure_chunks WHERE stream = ?", (row,))
         lines = (line for (body,) in chunks for line in body.split(b"\n"))
         return [EXECUTION.decoder.decode(line[HASH_LENGTH + 1 :]).event for line in lines]
 
@@ -86,21 +103,29 @@ class Checker:
         return self._sql(
             """
             SELECT key, hold_kind FROM perdure_streams s
-            WHERE (kind = 'execution' AND NOT closed)
+            WHERE (kind != 'system' AND NOT closed)
                OR EXISTS (SELECT 1 FROM perdure_inbox WHERE recipient = s.key)
             """
         ).fetchall()
 
     async def audit(self, store):
-        delivered, late = Counter(), set()
+        delivered, late, booked, ticks = Counter(), set(), [], []
         async for record in inspection.records(store):
             key, history = record.identity.key, await inspection.history_of(store, record)
             self.require(not history.problems, f"invariants: {key} has {history.problems}")
             for event in (entry.event for entry in history.entries):
-                if isinstance(event, events.SignalDelivered):
+                # What a generation leaves unreceived is delivered to the next one again.
+                taken = events.SignalReceived if record.superseded else events.SignalDelivered
+                if isinstance(event, taken):
                     delivered[json.loads(bytes(event.payload))] += 1
                 elif isinstance(event, LateArrival):
                     late.add(json.loads(bytes(event.message)).get("payload"))
+            if record.identity.route == workloads.ledger.digest:
+                booked += _successes(history.entries)
+            elif record.identity.route == workloads.tick.digest:
+                ticks.append(parse_time(key.partition("@")[2]))
+            if record.identity.kind != EXECUTION.name or record.superseded:
+                continue
             status = record.head.status
             self.require(status != "failed", f"outcome: {key} failed: {history.entries[-1:]}")
             self.require(
@@ -110,9 +135,24 @@ class Checker:
             told = self.outcomes.pop(key, {status})
             self.require(told == {status}, f"outcome: {key} is {status}, but callers saw {told}")
         self.require(not self.outcomes, f"lost input: {[*self.outcomes]} are gone")
+        bookings = [call for (call,) in self._sql("SELECT call FROM bookings")]
+        self.require(sorted(bookings) == sorted(booked), f"exactly once: {bookings} for {booked}")
+        for schedule in await store.schedules():
+            period = workloads.TICK_S * 1000
+            due = range(ticks[0], schedule.cursor + 1, period) if ticks else ()
+            self.require(ticks == [*due], f"exactly once: the ticks were {ticks}")
+        self.require(not await store.queues(), "limits: finished work is still in a queue")
         for payload, acknowledged in self.signals.items():
             times = delivered[payload]
             self.require(times <= 1, f"never twice: signal {payload} was delivered {times} times")
             if acknowledged is not None:
                 self.require(times or payload in late, f"lost input: signal {payload} is nowhere")
                 self.require(acknowledged or not times, f"outcome: refused {payload} was delivered")
+
+
+def _successes(entries):
+    return [
+        ids.promise_id(entries[0].origin.stream_id, event.promise_id)
+        for event in (entry.event for entry in entries)
+        if isinstance(event, events.InvokeCompleted) and event.result.error is None
+    ]

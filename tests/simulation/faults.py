@@ -43,6 +43,7 @@ class Locks(NoLocks):
 def shared_store(scheduler, locks):
     connection = sqlite3.connect(MEMORY, isolation_level=None)
     schema.create(connection, MEMORY)
+    connection.execute("CREATE TABLE bookings (call)")
     return connection, SqliteStore(Database(MEMORY, connection, locks), lambda: scheduler.now)
 
 
@@ -68,14 +69,19 @@ class FaultyStore:
         self._process = process
         self._seen = 0
 
-    async def commit(self, operations):
+    async def commit(self, operations, statements=()):
         world = self._world
         await self._travel(may_crash=True)
         self._maybe_fail(world.weather.error)
-        results = await world.commit(operations, self._process)
+        results = await world.commit(operations, self._process, statements)
         await self._travel(may_crash=True)
         self._maybe_fail(world.weather.lost_reply)
         return results
+
+    async def begin(self):
+        await self._travel()
+        self._maybe_fail(self._world.weather.error)
+        return OptimisticTransaction(self, self._world.store)
 
     async def changed(self):
         world = self._world
@@ -112,3 +118,28 @@ class FaultyStore:
     def _maybe_fail(self, chance):
         if self._world.chance(chance) or self._world.scheduler.now < self._world.outage_until:
             raise StoreUnavailable("The simulated store is out of reach.")
+
+
+class OptimisticTransaction:
+    """All processes share one connection, so a transaction is tried out and then done at once."""
+
+    def __init__(self, faulty, store):
+        self._faulty, self._store = faulty, store
+        self._statements, self._operations = [], []
+
+    async def execute(self, sql, parameters):
+        self._statements.append((sql, parameters))
+        return []
+
+    async def apply(self, operations):
+        self._operations += operations
+        trial = await self._store.begin()
+        results = await trial.apply(operations)
+        await trial.rollback()
+        return results
+
+    async def commit(self):
+        await self._faulty.commit(self._operations, self._statements)
+
+    async def rollback(self):
+        pass

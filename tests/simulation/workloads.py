@@ -5,13 +5,18 @@ import contextlib
 import contextvars
 
 import perdure
+from perdure.workflows.attempts import current_attempt
 
 process = contextvars.ContextVar("process")
+
+STEPS = perdure.Queue("steps", 3, worker_concurrency=2, rate=perdure.Rate(20))
+FLOWS = perdure.Queue("flows", 2, worker_concurrency=1)
+TICK_S = 5
 
 
 async def _work():
     here = process.get()
-    here.world.checker.step_begins(here, perdure.current_step())
+    here.world.checker.step_begins(here, current_attempt.get())
     random = here.world.random
     await asyncio.sleep(random.choice([0, 0, 0.005, 0.05, 0.8]) * random.random())
     return random
@@ -27,6 +32,18 @@ async def square(number: int) -> int:
 async def flaky_square(number: int) -> int:
     if (await _work()).random() < 0.4:
         raise ConnectionError("try again")
+    return number * number
+
+
+queued_square = perdure.step(
+    name="queued_square", queue=STEPS, retry=flaky_square.retry, timeout=0.5
+)(flaky_square.fn)
+
+
+@perdure.step(transactional=True, timeout=10_000)
+async def booked_square(number: int) -> int:
+    call = perdure.current_step().idempotency_key
+    await perdure.current_transaction().execute("INSERT INTO bookings VALUES (?)", [call])
     return number * number
 
 
@@ -85,7 +102,35 @@ async def listener(size: int) -> int:
     return total
 
 
-WORKFLOWS = [chain, race, sleeper, family, listener]
+@perdure.workflow(queue=FLOWS)
+async def batch(size: int) -> int:
+    calls = (queued_square.options(partition=str(n % 2))(n) for n in range(size))
+    with contextlib.suppress(TimeoutError):
+        await asyncio.wait_for(queued_square.options(delay=0.01)(0), 0.05)
+    return sum(await asyncio.gather(*calls))
+
+
+@perdure.workflow
+async def ledger(size: int) -> int:
+    return sum(await asyncio.gather(*map(booked_square, range(size)))) + await booked_square(0)
+
+
+@perdure.workflow
+async def relay(size: int, done: int = 0, total: int = 0) -> int:
+    total += await square(done)
+    await perdure.receive("go")
+    perdure.emit(done)
+    if done + 1 < size:
+        perdure.continue_as_new(relay, size, done + 1, total)
+    return total
+
+
+@perdure.workflow(schedule=perdure.Cron(f"*/{TICK_S} * * * * *", missed="all"))
+async def tick() -> None:
+    pass
+
+
+WORKFLOWS = [chain, race, sleeper, family, listener, batch, ledger, relay]
 
 
 def expected(size):

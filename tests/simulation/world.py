@@ -1,6 +1,7 @@
 """One run: workers, users and faults for a while, then calm until all work is done."""
 
 import asyncio
+import contextlib
 import hashlib
 import logging
 from collections import Counter
@@ -9,7 +10,7 @@ from random import Random
 import msgspec
 
 import perdure
-from perdure.store.operations import Join
+from perdure.store.operations import Join, Refusal
 from tests.simulation import faults, workloads
 from tests.simulation.checker import Checker
 from tests.simulation.scheduler import Scheduler
@@ -110,8 +111,11 @@ class World:
         self.commits = 0
         self.faults = Counter()
         self.trace = hashlib.sha256()
+        self.ticking = random.random() < 0.25
         self._listeners = []
-        self._roles = [workloads.WORKFLOWS] * random.randint(1, 3) + [[]]
+        self._roles = [workloads.WORKFLOWS + [workloads.tick] * self.ticking] * random.randint(
+            1, 3
+        ) + [[]]
         self._processes = [Process(self, role) for role in self._roles]
 
     def chance(self, probability):
@@ -119,12 +123,19 @@ class World:
 
     # The store, as the processes reach it
 
-    async def commit(self, operations, process):
+    async def commit(self, operations, process, statements):
         for operation in operations:
             if isinstance(operation, Join):
                 process.node_id = operation.node
         before = self.checker.authorities(operations)
-        results = await self.store.commit(operations)
+        transaction = await self.store.begin()
+        for statement in statements:
+            await transaction.execute(*statement)
+        results = await transaction.apply(operations)
+        if statements and isinstance(results[0], Refusal):
+            await transaction.rollback()
+            raise perdure.StoreUnavailable("Another process got in since the trial.")
+        await transaction.commit()
         self.checker.committed(operations, results, before)
         self.commits += 1
         self.trace.update(msgspec.json.encode((self.scheduler.now, operations, results)))
@@ -165,6 +176,10 @@ class World:
         await self._storm()
         self.weather = faults.Weather(latency_s=self.weather.latency_s)
         deadline = self.scheduler.now + CALM_S
+        if self.ticking:
+            while not await self.store.schedules():
+                await asyncio.sleep(0.5)
+            await self._ask(lambda runtime: runtime.schedule("tick").pause())
         while (unfinished := self.checker.unfinished()) or not users.done():
             if self.scheduler.now > deadline:
                 self.checker.require(False, f"liveness: {unfinished or 'a caller'} never finished")
@@ -221,6 +236,18 @@ class World:
             except perdure.AlreadyFinished:
                 checker.signals[payload] = False
 
+        def signal_once(payload):
+            async def send(runtime):
+                with contextlib.suppress(perdure.AlreadyFinished):
+                    await runtime.execution(key).signal("go", payload, id=payload)
+                    checker.signals[payload] = True
+
+            return send
+
+        async def terminate(runtime):
+            if await runtime.execution(key).terminate("simulated"):
+                checker.cancels.add(key)
+
         async def cancel(runtime):
             if await runtime.execution(key).cancel("simulated"):
                 checker.cancels.add(key)
@@ -239,11 +266,20 @@ class World:
 
         observers = asyncio.gather(self._ask(observe), self._ask(observe))
         requests = [signal] * (size if workflow is workloads.listener else random.randint(0, 1))
-        requests += [cancel] * random.choice([0, 0, 0, 1, 2])
+        if workflow is workloads.relay:
+            requests = [signal_once(f"{key}/{n}") for n in range(size)] * 2
+        requests += [cancel] * random.choice([0, 0, 0, 1, 2]) + [terminate] * self.chance(0.15)
         for request in random.sample(requests, len(requests)):
             await asyncio.sleep(random.choice([0.05, 1.5]) * random.random())
             await self._ask(request)
         await observers
+        if workflow is workloads.relay and checker.outcomes[key] == {"completed"}:
+            emitted = await self._ask(lambda runtime: _output_of(runtime.execution(key)))
+            checker.require(emitted == [*range(size)], f"outcome: {key} emitted {emitted}")
+
+
+async def _output_of(execution):
+    return [item.value async for item in execution.output()]
 
 
 class _Errors(logging.Handler):
