@@ -211,9 +211,10 @@ class Execution(Generic[R]):
             key = f"{name_in(route)[:64]}-{engine.random_hex(80)}"
         write = fork.creation(ids.check_key(key), route, engine.clock, engine.sealer)
         if not isinstance(await engine.submit(write), int):
-            other = await inspection.find_execution(engine.store, key)
-            first = (await inspection.history_of(engine.store, other)).entries[:1]
-            if other.identity.route != route or [it.cause for it in first] != [fork.cause]:
+            other = await persevere(engine.store.generation, key, 0)
+            same = other is not None and other.identity.route == route
+            first = (await inspection.history_of(engine.store, other)).entries[:1] if other else []
+            if not same or [entry.cause for entry in first] != [fork.cause]:
                 raise KeyConflict(f"The key {key!r} is taken. Fork into a key that is new.")
         return Execution(key, self._engine, self._workflow_for)
 

@@ -84,7 +84,7 @@ async def selected(
         batch = await persevere(store.scan, selection, after, wanted)
         for record in batch:
             yield record
-        if not batch:
+        if len(batch) < wanted:
             return
         after, limit = batch[-1].row, limit and limit - len(batch)
 

@@ -3,23 +3,20 @@
 import asyncio
 import contextlib
 import copy
-import itertools
 import os
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Mapping
 from random import Random, SystemRandom
 from typing import Any, Self, TypeVar, TypeVarTuple, Unpack, overload
-
-from msgspec.structs import replace
 
 from perdure.clock import Clock, Duration, to_ms
 from perdure.engine.engine import Engine
 from perdure.engine.limits import Limits
 from perdure.engine.patience import persevere, persevere_for
 from perdure.engine.stream import Stream
-from perdure.errors import BadValue, NotFound, PerdureError, UsageError
+from perdure.errors import BadValue, PerdureError, UsageError
 from perdure.journal import ids
 from perdure.journal.sealing import PayloadCodec, Sealer
-from perdure.runtime import filters, inspection, retention, schedules, sending
+from perdure.runtime import bulk, filters, inspection, retention, schedules, sending
 from perdure.runtime.execution import Execution
 from perdure.runtime.filters import Filters
 from perdure.runtime.inspection import ExecutionInfo
@@ -43,7 +40,6 @@ Args = TypeVarTuple("Args")
 
 OPENING_PATIENCE_S = 10.0
 _SHORTEST_LEASE_MS = 100
-_CANCELS_AT_ONCE = 500
 
 
 class Runtime:
@@ -256,25 +252,9 @@ class Runtime:
         self, reason: str = "", *, terminate: bool = False, **which: Unpack[Filters]
     ) -> list[str]:
         """Cancel or terminate each unfinished execution that passes the filters. Gives its key."""
-        engine = self._engine()
-        sending.cancel(reason)
-        # Newest first, so that it ends however fast new ones come.
-        selection = replace(filters.selection(which, newest_first=True), unfinished=True)
-        keys = [
-            record.identity.key async for record in inspection.selected(engine.store, selection)
-        ]
-
-        async def stop(key: str) -> bool:
-            execution = self.execution(key)
-            with contextlib.suppress(NotFound):  # it has finished and been pruned meanwhile
-                return await (execution.terminate if terminate else execution.cancel)(reason)
-            return False
-
-        stopped: list[str] = []
-        for start in range(0, len(keys), _CANCELS_AT_ONCE):
-            batch = keys[start : start + _CANCELS_AT_ONCE]
-            stopped += itertools.compress(batch, await asyncio.gather(*map(stop, batch)))
-        return stopped[::-1]
+        return await bulk.stop_all(
+            self._engine(), self.execution, filters.selection(which), reason, terminate
+        )
 
     async def queues(self) -> list[QueueInfo]:
         """How much is delayed, waiting and running in each queue that has any work."""

@@ -123,18 +123,22 @@ class Invocations:
         if position not in self.open or invocation.cancelling:
             return
         invocation.cancelling = True
-        reason = instance.cancel_reason or f"its parent {instance.key!r} stopped waiting"
         if invocation.attempt and invocation.child_key is not None:
-            instance.post(invocation.child_key, messages.Cancel(reason))
+            instance.post(invocation.child_key, self._cancel())
             return
         if invocation.job_key is not None:
-            instance.post(invocation.job_key, messages.Cancel(reason, quiet=True))
+            instance.post(invocation.job_key, self._cancel(quiet=True))
         self._forget(invocation)
 
     def cancel_unawaited(self) -> None:
         for invocation in list(self.unawaited.values()):
             self.cancel(invocation)
         self.unawaited.clear()
+
+    def _cancel(self, quiet: bool = False) -> messages.Cancel:
+        instance = self._instance
+        reason = instance.cancel_reason or f"its parent {instance.key!r} stopped waiting"
+        return messages.Cancel(reason, quiet=quiet)
 
     def _forget(self, invocation: Invocation) -> None:
         if invocation.position in self.open:
@@ -168,7 +172,8 @@ class Invocations:
         invocation.attempt, invocation.sequence = event.attempt, sequence
         self._instance.agenda.remove(event.promise_id)
         invocation.job_key = None if event.queue is None else self._job_key(invocation)
-        if invocation.child_key is None and invocation.job_key is None:
+        # A start with no epoch is a fork's copy, and what it started belongs to the source.
+        if not event.epoch or (invocation.child_key is None and invocation.job_key is None):
             self.ready[event.promise_id] = invocation  # until we learn how the attempt ended
         else:
             self.ready.pop(event.promise_id, None)
@@ -275,6 +280,8 @@ class Invocations:
             stream, origin, invocation.sequence, instance.key, refused
         )
         stream.send(write)
+        if invocation.cancelling:  # in the part of the journal that a fork has copied
+            stream.send(endings.post_from(stream, origin, invocation.sequence, key, self._cancel()))
         instance.runner.expect(invocation.target)
         invocation.arguments = None
 
