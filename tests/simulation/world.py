@@ -113,9 +113,8 @@ class World:
         self.trace = hashlib.sha256()
         self.ticking = random.random() < 0.25
         self._listeners = []
-        self._roles = [workloads.WORKFLOWS + [workloads.tick] * self.ticking] * random.randint(
-            1, 3
-        ) + [[]]
+        served = workloads.WORKFLOWS + [workloads.tick] * self.ticking
+        self._roles = [served] * random.randint(1, 3) + [[]]
         self._processes = [Process(self, role) for role in self._roles]
 
     def chance(self, probability):
