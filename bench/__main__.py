@@ -16,9 +16,14 @@ CONTESTANTS = {
     "perdure": ["on_perdure"],
     "DBOS": ["on_dbos"],
     "DBOS, WAL": ["on_dbos", "wal"],
-    "restart": ["restart"],
 }
-ONCE = {"restart"}  # these take long to set up, and repeat their own measurements
+ONCE = {  # each of these takes minutes
+    "restart": ["restart"],
+    "queues": ["queues"],
+    "DBOS queue": ["dbos_queue"],
+    "DBOS queue, WAL": ["dbos_queue", "wal"],
+    "endless": ["endless"],
+}
 WORKLOADS = {
     "chain": "chain of 1,000 steps, steps/s",
     "latency": "3-step workflow, median ms",
@@ -35,15 +40,21 @@ TARGETS = [
     ("restart time, full against empty", ("restart", "full ms"), ("restart", "empty ms"), "<=", 2),
     ("restart memory", ("restart", "full memory"), ("restart", "empty memory"), "<=", 1.5),
     ("slowest takeover, seconds", ("restart", "takeover"), None, "<=", 1),
+    ("draining a queue against DBOS", ("queues", "drain"), ("DBOS queue", "drain"), ">=", 10),
+    ("the same, DBOS in WAL mode", ("queues", "drain"), ("DBOS queue, WAL", "drain"), ">=", 10),
+    ("one job, long backlog to short", ("queues", "long ms"), ("queues", "short ms"), "<=", 1.25),
+    ("endless memory", ("endless", "late memory"), ("endless", "early memory"), "<=", 1.25),
+    ("endless resume time", ("endless", "late ms"), ("endless", "early ms"), "<=", 1.25),
 ]
 
 
-def collect(rounds: int, parent: str | None, progress: Console) -> dict[tuple[str, str], list]:
+def collect(
+    rounds: int, quick: bool, parent: str | None, progress: Console
+) -> dict[tuple[str, str], list]:
     samples = defaultdict(list)
     for number in range(1, rounds + 1):
-        for name, (module, *arguments) in CONTESTANTS.items():
-            if name in ONCE and number < rounds:
-                continue
+        due = CONTESTANTS if quick or number < rounds else CONTESTANTS | ONCE
+        for name, (module, *arguments) in due.items():
             progress.print(f"round {number} of {rounds}: {name}")
             with tempfile.TemporaryDirectory(prefix="perdure-bench-", dir=parent) as directory:
                 command = [sys.executable, "-m", f"bench.contestants.{module}", directory]
@@ -66,10 +77,16 @@ def report(samples: dict[tuple[str, str], list], console: Console) -> bool:
     for figure, label in WORKLOADS.items():
         figures.add_row(label, *(spread(samples[name, figure]) for name in runtimes))
     console.print(figures)
-    console.print(f"Bare SQLite commits a second: {spread(samples['machine', 'commits'])}\n")
+    console.print(f"Bare SQLite commits a second: {spread(samples['machine', 'commits'])}")
+    for name in ONCE:
+        measured = [f"{what} {it[0]:,.2f}" for (who, what), it in samples.items() if who == name]
+        if measured:
+            console.print(f"{name}: {'; '.join(measured)}")
 
     targets, all_met = Table("ratio", "measured", "target", ""), True
     for label, figure, divisor, relation, bound in TARGETS:
+        if figure not in samples:
+            continue
         ratio = statistics.median(samples[figure])
         if divisor is not None:
             ratio /= statistics.median(samples[divisor])
@@ -86,8 +103,9 @@ def main() -> int:
     parser.add_argument(
         "--directory", default=".", help="where the stores go; it should be on a real disk"
     )
+    parser.add_argument("--quick", action="store_true", help="leave out what takes minutes")
     options = parser.parse_args()
-    samples = collect(options.rounds, options.directory, Console(stderr=True))
+    samples = collect(options.rounds, options.quick, options.directory, Console(stderr=True))
     return 0 if report(samples, Console(width=110, highlight=False)) else 1
 
 

@@ -27,3 +27,21 @@ async def measure(run) -> dict[str, float]:
         "latency": statistics.median(latencies) * 1000,
         "concurrent": 1000 / together,
     }
+
+
+class Drain:
+    """Times a backlog of queued steps, from when the first begins to when the last does."""
+
+    SIZE = 10_000
+
+    def __init__(self, size: int = SIZE) -> None:
+        self.size = size
+        self._times: list[float] = []
+
+    def step_begins(self) -> None:
+        self._times.append(time.perf_counter())
+
+    async def steps_a_second(self) -> float:
+        while len(self._times) < self.size:
+            await asyncio.sleep(0.05)
+        return (self.size - 1) / (self._times[self.size - 1] - self._times[0])

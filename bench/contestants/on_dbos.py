@@ -25,12 +25,16 @@ async def run(steps: int) -> int:
     return await (await DBOS.start_workflow_async(chain, steps)).get_result()
 
 
-async def main(directory: str, mode: str = "default") -> dict[str, float]:
+def configure(directory: str, mode: str) -> None:
     path = f"{directory}/dbos.sqlite"
     if mode == "wal":
         with contextlib.closing(sqlite3.connect(path)) as db:
             db.execute("PRAGMA journal_mode = WAL")
     DBOS(config={"name": "bench", "system_database_url": f"sqlite:///{path}", "log_level": "ERROR"})
+
+
+async def main(directory: str, mode: str = "default") -> dict[str, float]:
+    configure(directory, mode)
     DBOS.launch()
     return await workloads.measure(run)
 
