@@ -2,19 +2,21 @@
 
 import itertools
 import time
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
-from datetime import UTC, datetime, tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
 from functools import cached_property
 from typing import Literal, get_args
 
-from perdure.clock import Duration, to_datetime, to_ms
+from perdure.clock import Duration, from_datetime, to_datetime, to_ms
 from perdure.errors import BadValue
 
 Missed = Literal["skip", "latest", "all"]
 Overlap = Literal["allow", "skip", "wait", "cancel"]
 
 _MINUTE = 60_000
+_DAY = 86_400_000
 _LONGEST_EXPRESSION = 1000
 _ALIASES = {
     "@hourly": "0 * * * *",
@@ -32,7 +34,7 @@ _FIELDS = "minute, hour, day-of-month, month and day-of-week, with seconds befor
 class Cron:
     """Give it to `@workflow(schedule=...)`. A sixth, leading field is seconds.
 
-    Ticks that are up to `grace` late all run. After a longer gap, `missed` says which do.
+    Ticks all run if the oldest is up to `grace` late. After a longer gap, `missed` says which do.
     `overlap` says what a tick does while the run of the one before it is still going.
     """
 
@@ -65,11 +67,10 @@ class Cron:
 
     def after(self, start: int) -> Iterator[int]:
         """Every tick later than `start`."""
-        seconds, rest = self._fields
-        # cronsim has the rules for daylight saving only for expressions of five fields.
-        for minute in self._minutes(rest, self.local(start - _MINUTE)):
+        seconds, _ = self._fields
+        for minute in self._real_minutes(start - _MINUTE):
             for second in seconds:
-                if (tick := (int(minute.timestamp()) + second) * 1000) > start:
+                if (tick := minute + second * 1000) > start:
                     start = tick
                     yield tick
 
@@ -85,6 +86,37 @@ class Cron:
 
     def local(self, tick: int) -> datetime:
         return to_datetime(tick).astimezone(self.zone)
+
+    def _real_minutes(self, start: int) -> Iterator[int]:
+        """When the matching minutes begin, from `start` or a little earlier.
+
+        A fixed time of day comes once, even if the clocks skip it or repeat it. With `*` leading
+        the minute or the hour, every minute that the clocks show counts. cronsim has the same
+        rules, but goes wrong where the clocks move by half an hour or at midnight.
+        """
+        _, fields = self._fields
+        fixed = not any(field.startswith("*") for field in fields.split()[:2])
+        # If the clocks are about to go back, times that have passed will come again.
+        offset = min(self.local(it).utcoffset() or timedelta() for it in (start, start + _DAY))
+        repeats: deque[int] = deque()
+        wall = to_datetime(start).replace(tzinfo=None) + offset
+        for match in self._minutes(fields, wall):
+            wall = max(wall, match)  # the end of a gap stands for all the matches in it
+            first, second = self._occurrences(wall)
+            while fixed and first > second:
+                wall += timedelta(minutes=1)
+                first, second = self._occurrences(wall)
+            if first <= second:
+                while repeats and repeats[0] < first:
+                    yield repeats.popleft()
+                yield first
+            if first < second and not fixed:
+                repeats.append(second)
+        yield from repeats
+
+    def _occurrences(self, wall: datetime) -> list[int]:
+        """Two times: equal as a rule, rising if `wall` repeats, and falling if it is skipped."""
+        return [from_datetime(wall.replace(tzinfo=self.zone, fold=it), "A tick") for it in (0, 1)]
 
     @cached_property
     def _fields(self) -> tuple[list[int], str]:

@@ -31,7 +31,7 @@ log = logging.getLogger("perdure")
 
 LABEL = "schedule"
 _TICKS_PER_COMMIT = 200
-_POLL_S = 0.25  # for what others do: a pause, a resume, the end of an overlapping run
+_POLL_S = 0.25  # for what others do, such as a resume or a new expression
 
 
 class Spec(Struct, frozen=True, omit_defaults=True):
@@ -74,11 +74,12 @@ class StoredSchedule:
         """The ticks that should run by now, and the last one that this deals with."""
         cursor, spec = self.record.cursor, self.spec
         passed = itertools.takewhile(lambda tick: tick <= now, self.cron.after(cursor))
-        ticks = list(itertools.islice(passed, _TICKS_PER_COMMIT))
-        if spec.missed == "all" or now - ticks[0] <= spec.grace:
+        ticks = list(itertools.islice(passed, _TICKS_PER_COMMIT if spec.overlap == "allow" else 1))
+        one_survives = spec.overlap in ("skip", "cancel")  # of ticks that start together
+        if not one_survives and (spec.missed == "all" or now - ticks[0] <= spec.grace):
             return ticks, ticks[-1]
         latest = self.cron.latest(cursor, now) or ticks[-1]
-        return [latest] if spec.missed == "latest" or now - latest <= spec.grace else [], latest
+        return [latest] if spec.missed != "skip" or now - latest <= spec.grace else [], latest
 
 
 @functools.lru_cache(maxsize=1024)
@@ -109,6 +110,7 @@ class Scheduler:
     def __init__(self, engine: Engine, workflows: Iterable[Workflow[..., Any]]) -> None:
         self._engine = engine
         self._workflows = {it.name: (it, it.schedule) for it in workflows if it.schedule}
+        self._woken = asyncio.Event()
 
     def __bool__(self) -> bool:
         return bool(self._workflows)
@@ -123,39 +125,43 @@ class Scheduler:
         )
 
     async def run(self) -> None:
-        engine, woken = self._engine, asyncio.Event()
+        engine, woken = self._engine, self._woken
         while True:
             woken.clear()
-            records = await persevere(engine.store.schedules)
-            ours = [it for it in records if it.name in self._workflows and not it.paused]
-            times = [await self._advance(StoredSchedule(record)) for record in ours]
-            due = min((time for time in times if time is not None), default=None)
-            alarm = None if due is None else engine.timers.at(due - 1, woken.set)
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_POLL_S):
-                    await woken.wait()
-            if alarm is not None:
-                alarm.cancel()
+            with contextlib.ExitStack() as waits:
+                for record in await persevere(engine.store.schedules):
+                    if record.name in self._workflows:
+                        due = await self._advance(StoredSchedule(record))
+                        if isinstance(due, int):
+                            waits.callback(engine.timers.at(due - 1, woken.set).cancel)
+                        elif due is not None:
+                            waits.callback(engine.spawn(self._wake_on_news(due)).cancel)
+                waits.callback(engine.loop.call_later(_POLL_S, woken.set).cancel)
+                await woken.wait()
 
-    async def _advance(self, schedule: StoredSchedule) -> int | None:
-        """Deal with the ticks that are due. Gives when to look again, if that is known."""
+    async def _wake_on_news(self, key: str) -> None:
+        with self._engine.watchers.listening(key) as news:
+            await news.wait()
+        self._woken.set()
+
+    async def _advance(self, schedule: StoredSchedule) -> int | str | None:
+        """Deal with the ticks that are due. Gives the time or the run to wait for, if any."""
         engine, record, overlap = self._engine, schedule.record, schedule.spec.overlap
         now, upcoming = engine.clock.now(), next_tick(schedule.cron, record.cursor)
         if upcoming is None or upcoming > now:
             return upcoming
+        if record.paused:  # a skipping clock must stop there, in case it is resumed by then
+            return next(schedule.cron.after(now), None)
         ticks, cursor = schedule.due(now)
         effects: list[Effect] = []
         running = None if overlap == "allow" else await self._running(record.last_key)
-        if overlap == "skip":
-            ticks = [] if running else ticks[:1]
-        elif overlap == "wait" and ticks:
-            if running:
-                return None
-            ticks, cursor = ticks[:1], ticks[0]
-        elif overlap == "cancel" and ticks:
-            ticks = ticks[-1:]
-            if running:
+        if running is not None and ticks:
+            if overlap == "wait":
+                return running
+            if overlap == "cancel":
                 effects.append(self._cancellation(running, schedule.key_of(ticks[0])))
+            else:
+                ticks = []
         try:
             effects += [schedule.start(engine, tick) for tick in ticks]
         except CodecError as error:
