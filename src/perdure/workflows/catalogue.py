@@ -1,10 +1,12 @@
 """Which workflows and queued steps one worker runs."""
 
 import contextlib
+import functools
 import inspect
+import itertools
 import sys
-from collections.abc import Iterable, Iterator
-from types import FunctionType, ModuleType
+from collections.abc import Iterable, Iterator, Mapping
+from types import FunctionType, GetSetDescriptorType, MethodType, ModuleType
 from typing import Any
 
 from perdure.errors import UsageError
@@ -12,6 +14,8 @@ from perdure.store.records import Gate
 from perdure.workflows.definitions import Definition, Step, Workflow
 from perdure.workflows.queues import Queue
 from perdure.workflows.schedules import check_schedule
+
+_LARGEST_TABLE = 1000
 
 
 class Catalogue:
@@ -33,28 +37,36 @@ class Catalogue:
         for queue in _listed(queues, "queues") if queues is not None else ():
             if not isinstance(queue, Queue):
                 raise UsageError(f"queues must hold perdure.Queue objects, not {queue!r}.")
+            if not queue.members:
+                raise UsageError(
+                    f"Nothing is declared on the queue {queue.name!r}. Import the modules of its "
+                    "steps and workflows before you make the runtime."
+                )
             self._serve_queue(queue)
-        for workflow in list(self.workflows.values()):
+        for workflow in self.workflows.values():
             own = workflow.placing.queue
             if own is None or not self.chosen or own.name in self._queues:
                 self.serve(workflow)
-            for queue in () if self.chosen else _queues_near(workflow):
-                self._serve_queue(queue)
+        if not self.chosen:
+            self._serve_steps([*itertools.chain(*map(_queued_steps_near, self.workflows.values()))])
 
     def serve(self, definition: Definition[..., Any]) -> None:
-        if (
-            self.served.setdefault(definition.route, definition).signature
-            is not definition.signature
-        ):
+        """Changes nothing if it raises."""
+        if self.served.get(definition.route, definition).signature is not definition.signature:
             raise UsageError(
                 f"Two queued steps are named {definition.name!r}, and workers find them by name. "
                 "Give one of them another, as in @step(name=...)."
             )
-        queue = definition.placing.queue
-        if queue is not None and self._queues.setdefault(queue.name, queue) != queue:
-            raise UsageError(
-                f"Two queues are named {queue.name!r}, with different limits. Declare it once."
-            )
+        definition.signature.check()
+        if (queue := definition.placing.queue) is not None:
+            if self._queues.setdefault(queue.name, queue) != queue:
+                raise UsageError(
+                    f"Two queues are named {queue.name!r}, with different limits. Declare it once."
+                )
+            declared = queue.members[definition.route]
+            if declared.signature is definition.signature:
+                definition = declared  # the options of one call must not apply to all
+        self.served.setdefault(definition.route, definition)
 
     def gates(self) -> list[Gate]:
         """One for each queue, and one without a name or limits for delayed starts."""
@@ -67,14 +79,25 @@ class Catalogue:
         ]
 
     def _serve_queue(self, queue: Queue) -> None:
-        for member in list(queue.members.values()):
+        for member in queue.members.values():
             if isinstance(member, Step):
-                member.signature.check()
                 self.serve(member)
-            elif self.chosen and member.route not in self.workflows:
+            elif member.route not in self.workflows:
                 self._know(checked(member))
-        if self.chosen:
-            self._queues.setdefault(queue.name, queue)
+        self._queues.setdefault(queue.name, queue)
+
+    def _serve_steps(self, named: list[Step[..., Any]]) -> None:
+        """These, and the other steps of their queues.
+
+        A queue keeps only the latest step that a factory has made, which may not be the one named.
+        """
+        for step in named:
+            self.serve(step)
+        for queue in {id(it.placing.queue): it.placing.queue for it in named}.values():
+            for route, member in queue.members.items() if queue else ():
+                served = self.served.get(route)
+                if isinstance(member, Step) and not (served and served.placing.queue is queue):
+                    self.serve(member)
 
     def _know(self, workflow: Workflow[..., Any]) -> None:
         if self.workflows.setdefault(workflow.digest, workflow).signature is not workflow.signature:
@@ -104,22 +127,26 @@ def _listed(items: Iterable[Any], option: str) -> Iterable[Any]:
     return items
 
 
-def _queues_near(workflow: Workflow[..., Any]) -> Iterator[Queue]:
-    """The queues of the steps that a workflow names, itself or through functions and modules."""
-    pending: list[object] = [inspect.unwrap(workflow.fn)]
+def _queued_steps_near(workflow: Workflow[..., Any]) -> Iterator[Step[..., Any]]:
+    """Those that a workflow names, itself or through functions, modules, classes and tables."""
+    pending: list[Any] = [workflow.fn, inspect.unwrap(workflow.fn)]
     seen = set()
     while pending:
         found = pending.pop()
         if id(found) in seen:
             continue
         seen.add(id(found))
-        # Not `isinstance`, which would make a lazy object load.
-        if type(found) is Step and found.placing.queue is not None:
-            yield found.placing.queue
-        elif type(found) is FunctionType and not _is_library(found.__module__):
+        cls = type(found)  # `isinstance` would make a lazy object load
+        if cls is Step and found.placing.queue is not None:
+            yield found
+        elif cls is FunctionType and not _is_library(found.__module__):
             pending += _named_by(found)
-        elif type(found) in (list, tuple, dict) and len(table := _values(found)) <= 1000:
-            pending += table
+        elif cls in (MethodType, staticmethod, classmethod):
+            pending.append(found.__func__)
+        elif cls is functools.partial:
+            pending += [found.func, *found.args, *found.keywords.values()]
+        elif cls in (list, tuple, dict) and len(found) <= _LARGEST_TABLE:
+            pending += found.values() if cls is dict else found
 
 
 def _named_by(fn: FunctionType) -> list[object]:
@@ -128,21 +155,33 @@ def _named_by(fn: FunctionType) -> list[object]:
         names.update(code.co_names)
         codes += filter(inspect.iscode, code.co_consts)
     named = [fn.__globals__[name] for name in sorted(names) if name in fn.__globals__]
+    named += [*(fn.__defaults__ or ()), *(fn.__kwdefaults__ or {}).values()]
     for cell in fn.__closure__ or ():
         with contextlib.suppress(ValueError):  # it has no value yet
             named.append(cell.cell_contents)
-    modules: list[Any] = [it for it in named if type(it) is ModuleType]
-    for module in modules:
-        inside = [vars(module)[name] for name in sorted(names) if name in vars(module)]
-        named += inside
-        modules += [it for it in inside if type(it) is ModuleType and it not in modules]
+    opened = set()
+    for holder in named:
+        if id(holder) not in opened:
+            opened.add(id(holder))
+            for attributes in _namespaces(holder):
+                named += [attributes[name] for name in sorted(names) if name in attributes]
     return named
 
 
-def _values(table: Any) -> list[object]:
-    return list(table.values() if type(table) is dict else table)
+def _namespaces(holder: Any) -> list[Mapping[str, object]]:
+    """Where its attributes are kept. Reading them there runs none of its code."""
+    if type(holder) is ModuleType:
+        return [vars(holder)]
+    cls = holder if issubclass(type(holder), type) else type(holder)
+    found: list[Mapping[str, object]] = [
+        vars(it) for it in cls.__mro__ if not _is_library(it.__module__)
+    ]
+    own = inspect.getattr_static(holder, "__dict__", None) if found and cls is not holder else None
+    if type(own) is GetSetDescriptorType:  # and not a proxy's property
+        found.append(own.__get__(holder))
+    return found
 
 
-def _is_library(module: str | None) -> bool:
-    package = (module or "").partition(".")[0]
+def _is_library(module: object) -> bool:
+    package = str(module).partition(".")[0]
     return package == "perdure" or package in sys.stdlib_module_names

@@ -7,6 +7,7 @@ from typing import Any
 from perdure.engine.engine import Engine
 from perdure.engine.node import Node
 from perdure.engine.residents import Route
+from perdure.errors import BadValue, UsageError
 from perdure.workflows.attempts import StepRunner
 from perdure.workflows.catalogue import Catalogue
 from perdure.workflows.definitions import Definition, Step, Workflow
@@ -20,6 +21,7 @@ log = logging.getLogger("perdure")
 
 class Worker:
     def __init__(self, engine: Engine, catalogue: Catalogue, lease_ms: int) -> None:
+        _check_room(catalogue, engine.limits.resident)
         engine.node = self.node = Node(engine, lease_ms)
         self.runner = StepRunner(self.node, self._expect)
         self._catalogue = catalogue
@@ -46,7 +48,10 @@ class Worker:
     def _expect(self, definition: Definition[..., Any]) -> None:
         """Say once that this worker has made work which it was not set up to do."""
         route, queue = definition.route, definition.placing.queue
-        if self.node.serves(route) or route in self._warned or (queue and self._catalogue.chosen):
+        if route in self._warned or (queue and self._catalogue.chosen):
+            return
+        served = self._catalogue.served.get(route)
+        if served and (served.signature is definition.signature or isinstance(served, Workflow)):
             return
         self._warned.add(route)
         if queue is None or isinstance(definition, Workflow):
@@ -55,10 +60,28 @@ class Worker:
                 route,
             )
             return
-        self._catalogue.serve(queue.members[route])
+        try:
+            self._catalogue.serve(definition)
+        except UsageError as error:  # this runs inside a commit, which must not fail for it
+            log.error("This runtime cannot serve the %s. %s", definition.label, error)
+            return
         self._take_on()
         log.warning(
             "This runtime found the %s only when it was called, and may miss it after a restart. "
             "Name its queue, as in Runtime(..., queues=[...]).",
             definition.label,
+        )
+
+
+def _check_room(catalogue: Catalogue, resident: int) -> None:
+    """Workflows under `worker_concurrency` stay in memory, where what they wait for needs room."""
+    staying = sum(
+        gate.worker_concurrency or 0
+        for gate in catalogue.gates()
+        if any(isinstance(catalogue.served[route], Workflow) for route in gate.routes)
+    )
+    if staying >= resident:
+        raise BadValue(
+            f"worker_concurrency keeps up to {staying:,} workflows in memory, and the limit "
+            f"resident ({resident:,}) leaves no room for other work. Lower one or raise the other."
         )
