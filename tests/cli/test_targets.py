@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from perdure.cli.targets import load_target, load_workflows
+from perdure.cli.targets import load_modules, load_target
 from perdure.errors import UsageError
 
 ONE = "import perdure\n@perdure.workflow(name='the-only')\nasync def only(): ...\n"
@@ -30,13 +30,13 @@ def test_children_in_a_file_beside_the_target_are_served(shell):
     shell.write("app/parent.py", "import one, perdure\n@perdure.workflow\nasync def top(): ...")
     target = load_target("app/parent.py")
     assert target.workflow.name == "top"
-    assert [it.name for it in target.served] == ["top", "the-only"]
+    assert [it.name for it in target.contents.workflows] == ["top", "the-only"]
 
 
 def test_a_file_that_another_has_imported_is_loaded_once(shell):
     shell.write("one.py", ONE)
     shell.write("first.py", "import one")
-    assert len(load_workflows(["first.py", "one.py"])) == 1
+    assert len(load_modules(["first.py", "one.py"]).workflows) == 1
 
 
 def test_a_file_does_not_replace_a_loaded_module_of_its_name(shell):

@@ -1,13 +1,17 @@
 """What an execution has done and is waiting for: a fold over its journal."""
 
 from collections.abc import Iterable
+from typing import get_args
 
 from msgspec import Struct
 
-from perdure.journal import events
+from perdure.cli import payloads, wording
+from perdure.journal import events, ids
 from perdure.journal.entries import Entry
 from perdure.journal.events import Event
 from perdure.journal.waits import Wait
+
+INSTANTS = get_args(events.InstantKind)
 
 
 class _Promise(Struct, tag_field="kind", tag=str.lower):
@@ -20,6 +24,9 @@ class Step(_Promise):
     attempt: int = 0
     retry_at: int | None = None
     last_error: str | None = None
+    queue: str | None = None
+    job: str | None = None
+    """The key of the latest attempt, if that went to a queue."""
 
 
 class Child(_Promise):
@@ -41,6 +48,7 @@ Pending = Step | Child | Timer | Signal
 
 class Activity:
     def __init__(self) -> None:
+        self.started: events.ExecutionStarted | None = None
         self.steps_done = 0
         self.children_done = 0
         self.retries = 0
@@ -57,16 +65,28 @@ class Activity:
         positions = sorted(self._wait.pending | self._since_wait)
         return [self._open[position] for position in positions if position in self._open]
 
+    def admission(self, now: int) -> str:
+        """What it waits for while it is queued."""
+        placement = (self.started and self.started.placement) or events.Placement()
+        if placement.not_before > now:
+            return f"its start time, {wording.due(placement.not_before, now)}"
+        return f"its turn in queue {placement.queue!r}" if placement.queue else "a worker"
+
     def _apply(self, event: Event, time: int) -> None:
         match event:
+            case events.ExecutionStarted():
+                self.started = event
+            case events.InvokeScheduled() if event.kind in INSTANTS:
+                pass  # it is no step, and nothing waits for it
             case events.InvokeScheduled(child_key=str(key)):
                 self._begin(Child(event.promise_id, event.function_name, key))
             case events.InvokeScheduled():
                 self._begin(Step(event.promise_id, event.function_name, time))
             case events.InvokeStarted() if step := self._step(event.promise_id):
                 step.attempt, step.since, step.retry_at = event.attempt, time, None
+                step.queue, step.job = event.queue, job_key(self.started, event)
             case events.InvokeRetrying() if step := self._step(event.promise_id):
-                step.retry_at, step.last_error = event.retry_at, str(event.error)
+                step.retry_at, step.last_error = event.retry_at, payloads.text_of(event.error)
                 self.retries += 1
             case events.InvokeCompleted():
                 ended = self._end(event.promise_id)
@@ -100,6 +120,12 @@ class Activity:
     def _end(self, position: int) -> Pending | None:
         self._wait.resolve(position)
         return self._open.pop(position, None)
+
+
+def job_key(started: events.ExecutionStarted | None, event: events.InvokeStarted) -> str | None:
+    if started is None or event.queue is None:
+        return None
+    return ids.job_key(started.idempotency_key, event.promise_id, started.generation, event.attempt)
 
 
 def new_signal_waits(event: events.ExecutionAwaiting) -> list[tuple[int, str]]:

@@ -1,18 +1,28 @@
 """The `perdure` program: its commands, and the way in."""
 
-from typing import Annotated
+from collections.abc import Callable
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from perdure.cli import exits, output
 from perdure.cli.commands import (
+    ask,
     backup,
     cancel,
+    fork,
     journal,
+    keygen,
     listing,
+    prune,
+    published,
+    queues,
     reindex,
     release,
+    replay,
     run,
+    schedules,
     show,
     signal,
     start,
@@ -20,7 +30,53 @@ from perdure.cli.commands import (
     worker,
 )
 
+_PANELS: dict[str, dict[str, Callable[..., None]]] = {
+    "Run": {"run": run.run, "start": start.start, "worker": worker.worker},
+    "Talk to an execution": {
+        "signal": signal.signal,
+        "ask": ask.ask,
+        "state": published.state,
+        "output": published.emitted,
+    },
+    "Look": {
+        "list": listing.listing,
+        "show": show.show,
+        "journal": journal.journal,
+        "queues": queues.queues,
+    },
+    "Operate": {
+        "cancel": cancel.cancel,
+        "terminate": cancel.terminate,
+        "release": release.release,
+        "fork": fork.fork,
+        "schedules": schedules.schedules,
+        "replay": replay.replay,
+    },
+    "Keep the store": {
+        "verify": verify.verify,
+        "prune": prune.prune,
+        "reindex": reindex.reindex,
+        "backup": backup.backup,
+        "restore": backup.restore,
+        "keygen": keygen.keygen,
+    },
+}
+
+
+class _Panelled(TyperGroup):
+    """Typer groups commands only when it draws boxes."""
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, self.commands))
+        for panel, names in _PANELS.items():
+            with formatter.section(panel):
+                formatter.write_dl(
+                    [(it.ljust(width), self.commands[it].get_short_help_str(100)) for it in names]
+                )
+
+
 app = typer.Typer(
+    cls=_Panelled,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -29,19 +85,10 @@ app = typer.Typer(
     epilog="Exit codes: 0 done; 1 the execution failed, was cancelled or is held; "
     "2 bad usage or input; 3 the store is damaged or unreachable.",
 )
-app.command()(run.run)
-app.command()(worker.worker)
-app.command()(start.start)
-app.command(context_settings=signal.PARSING)(signal.signal)
-app.command()(cancel.cancel)
-app.command()(release.release)
-app.command("list")(listing.listing)
-app.command()(show.show)
-app.command()(journal.journal)
-app.command()(verify.verify)
-app.command()(reindex.reindex)
-app.command()(backup.backup)
-app.command()(backup.restore)
+for _commands in _PANELS.values():
+    for _name, _command in _commands.items():
+        _parsing = signal.PARSING if _command in (signal.signal, ask.ask) else None
+        app.command(_name, context_settings=_parsing)(_command)
 
 
 def _print_version(wanted: bool) -> None:

@@ -16,6 +16,7 @@ from perdure.journal import values
 STDIN = "-"
 
 _MIB = 1024 * 1024
+_LARGEST_EXPORT = 16 * 1024 * _MIB
 _MARKS = (  # UTF-32 first, since its little-endian mark starts with that of UTF-16
     (codecs.BOM_UTF32_LE, "UTF-32-LE"),
     (codecs.BOM_UTF32_BE, "UTF-32-BE"),
@@ -77,6 +78,11 @@ def read_text(path: str, what: str, most_bytes: int) -> str:
             "Keep large data in a file or an object store, and pass its name."
         )
     return _decode(bytes(data), what)
+
+
+def read_export(path: str, noun: str) -> str:
+    """A journal or a digest that a command has printed."""
+    return read_text(path, f"The {noun} from {name_of(path)}", _LARGEST_EXPORT)
 
 
 def name_of(path: str) -> str:

@@ -2,20 +2,46 @@
 
 import contextlib
 import secrets
+import time
 from dataclasses import dataclass
 from typing import Any, Self
 
 from msgspec import Raw
 
-from perdure.cli import inputs, stores, wording
-from perdure.cli.targets import AnyWorkflow
+from perdure.cli import inputs, payloads, stores, times, wording
+from perdure.cli.choosing import Typed, parse_labels
+from perdure.cli.contents import AnyWorkflow
 from perdure.errors import BadValue, KeyConflict
-from perdure.journal import ids
+from perdure.journal import ids, values
+from perdure.journal.sealing import PayloadCodec
 from perdure.journal.wording import excerpt
 from perdure.runtime import Execution, Runtime
 from perdure.store.records import StreamRecord
 from perdure.workflows.definitions import name_in
 from perdure.workflows.signature import Arguments
+
+
+@dataclass(frozen=True)
+class Terms(Typed):
+    """The options that count only when the execution is new."""
+
+    label: list[str] | None
+    priority: int | None
+    partition: str | None
+    dedupe: str | None
+    delay: str | None
+    timeout: str | None
+
+    def applied_to(self, workflow: AnyWorkflow) -> AnyWorkflow:
+        delay = None if self.delay is None else times.duration(self.delay, "--delay")
+        timeout = None if self.timeout is None else times.duration(self.timeout, "--timeout")
+        chosen: dict[str, Any] = {
+            "priority": self.priority,
+            "partition": self.partition,
+            "dedupe": self.dedupe,
+            "delay": delay,
+        }
+        return workflow.options(labels=parse_labels(self.label), timeout=timeout, **chosen)
 
 
 @dataclass(frozen=True)
@@ -33,14 +59,17 @@ class Launch:
         arguments = None if given is None else _unpack(workflow, inputs.read_json(given, "--input"))
         return cls(workflow, ids.check_key(key), arguments)
 
-    async def look(self, location: str) -> StreamRecord | None:
+    async def look(
+        self, location: str, codec: PayloadCodec | None, compare_input: bool = True
+    ) -> StreamRecord | None:
         """The execution, if it exists. Refuses a key that names other work, and missing input."""
         with contextlib.suppress(stores.NoStore):
             store = await stores.connect_briefly(location)
-            async with Runtime(store) as client:
+            async with Runtime(store, codec=codec) as client:
                 for record in await store.find([self.key]):
                     self._check_workflow(name_in(record.identity.route))
-                    if self.arguments is not None:
+                    await payloads.require_codec(store, record, codec)
+                    if compare_input and self.arguments is not None:
                         await self.start(client)  # starts nothing, but compares the input
                     return record
         self._arguments()
@@ -50,9 +79,20 @@ class Launch:
         args, kwargs = self._arguments()
         return await runtime.start(self.workflow, *args, key=self.key, kwargs=kwargs)
 
+    async def start_with(self, runtime: Runtime, signal: str, payload: Raw, id: str | None) -> None:
+        args, kwargs = self._arguments()
+        await runtime.signal_with_start(
+            self.workflow, *args, key=self.key, signal=signal, payload=payload, id=id, kwargs=kwargs
+        )
+
     def _arguments(self) -> Arguments:
+        schedule, parameter = self.workflow.schedule, self.workflow.tick_parameter
+        # Started by hand, a workflow that has a schedule takes the present for its tick.
+        tick = (
+            {parameter: schedule.local(int(time.time()) * 1000)} if schedule and parameter else {}
+        )
         try:
-            return self.arguments or _unpack(self.workflow, Raw(b"{}"))
+            return self.arguments or _unpack(self.workflow, values.encode(tick, "The tick"))
         except BadValue as error:
             raise BadValue(
                 f"""{error} Give its arguments by name: --input '{{"name": value}}'"""

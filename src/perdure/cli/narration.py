@@ -1,53 +1,76 @@
 """A journal's entries in words."""
 
+import contextlib
+
 import msgspec
-from msgspec import Raw
 
 from perdure.cli import wording
-from perdure.cli.activity import new_signal_waits
+from perdure.cli.activity import INSTANTS, job_key, new_signal_waits
+from perdure.cli.payloads import Opener, text_of
 from perdure.clock import format_time, to_datetime
 from perdure.journal import events, system
 from perdure.journal.entries import Entry
 from perdure.journal.events import Event, Outcome
+from perdure.journal.sealing import is_sealed
 from perdure.journal.waits import Wait
 from perdure.workflows import messages
+from perdure.workflows.definitions import JOB_ROUTE
 
 _MOST_NAMED = 4
+_CAUSES = {"request": "", "timeout": "timed out: ", "terminate": "terminated: "}
 
 
 class Narrator:
     """Tells entries in order. It remembers each promise, to name and time the later entries."""
 
-    def __init__(self) -> None:
+    def __init__(self, opener: Opener) -> None:
+        self._open = opener
+        self._started: events.ExecutionStarted | None = None
+        self._instants: set[int] = set()
+        self._requests: dict[str, str] = {}
         self._names: dict[int, str] = {}
         self._began: dict[int | None, int] = {}
         self._wait = Wait()
 
+    def is_formality(self, event: Event) -> bool:
+        """Whether it only closes an invoke that was over as soon as it was scheduled."""
+        closes = isinstance(event, events.InvokeStarted | events.InvokeCompleted)
+        return closes and getattr(event, "promise_id", None) in self._instants
+
     def tell(self, entry: Entry[Event]) -> str:
-        event, now = entry.event, entry.recorded_at
+        event, now = self._open(entry.event), entry.recorded_at
         match event:
             case events.ExecutionStarted():
-                self._began[None] = now
-                parent = "" if event.parent_key is None else f" as a child of {event.parent_key}"
-                return f"{event.component_digest}{parent} with {_text(event.input)}"
+                self._started, self._began[None] = event, now
+                return _opening(event)
+            case events.ExecutionCompleted() if self._is_job:
+                return ""  # the step's result is in the entry before
             case events.ExecutionCompleted():
-                return f"{self._after(None, now)}returned {_text(event.result)}"
+                heir = event.continued_as
+                ending = "returned" if heir is None else f"continued as new, as {heir} with"
+                return f"{self._after(None, now)}{ending} {text_of(event.result)}"
             case events.ExecutionFailed():
-                return f"{self._after(None, now)}raised {event.error}"
+                return f"{self._after(None, now)}raised {text_of(event.error)}"
             case events.CancelRequested() | events.ExecutionCancelled():
-                return event.reason or "no reason given"
+                return _CAUSES[event.cause] + (event.reason or "no reason given")
+            case events.InvokeScheduled() if event.kind in INSTANTS:
+                return self._instant(event)
             case events.InvokeScheduled():
                 child = "" if event.child_key is None else f" as child {event.child_key}"
                 promise = self._name(event.promise_id, event.function_name)
-                return f"{promise}{child} with {_text(event.input)}"
+                return promise if self._is_job else f"{promise}{child} with {text_of(event.input)}"
+            case events.InvokeStarted() | events.InvokeCompleted() if self.is_formality(event):
+                return self._promise(event.promise_id)
             case events.InvokeStarted():
                 self._began[event.promise_id] = now
-                return f"{self._promise(event.promise_id)}, attempt {event.attempt}"
+                job = job_key(self._started, event)
+                queued = "" if job is None else f", goes to queue {event.queue!r} as job {job}"
+                return f"{self._promise(event.promise_id)}, attempt {event.attempt}{queued}"
             case events.InvokeRetrying():
                 return (
                     f"{self._promise(event.promise_id)} tries again "
                     f"{wording.due(max(event.retry_at, now), now)}: "
-                    f"attempt {event.failed_attempt} raised {event.error}"
+                    f"attempt {event.failed_attempt} raised {text_of(event.error)}"
                 )
             case events.InvokeCompleted():
                 self._wait.resolve(event.promise_id)
@@ -68,11 +91,14 @@ class Narrator:
                 self._wait.resolve(event.promise_id)
                 return self._promise(event.promise_id)
             case events.SignalDelivered():
-                return f"signal {event.signal_name!r} with {_text(event.payload)}"
+                if event.request_id is not None:
+                    self._requests[event.request_id] = event.signal_name
+                noun = "signal" if event.request_id is None else "request"
+                return f"{noun} {event.signal_name!r} with {text_of(event.payload)}"
             case events.SignalReceived():
                 self._wait.resolve(event.promise_id)
                 promise = self._name(event.promise_id, f"signal {event.signal_name!r}")
-                return f"{promise} with {_text(event.payload)}"
+                return f"{promise} with {text_of(event.payload)}"
             case events.ExecutionAwaiting():
                 return self._awaiting(event)
             case events.JoinSetCreated():
@@ -82,12 +108,35 @@ class Narrator:
             case events.JoinSetAwaited():
                 return f"{self._promise(event.promise_id)} from join set .{event.join_set_id}"
             case system.LateArrival():
-                return f"for {event.key}: {describe_mail(bytes(event.message))}"
+                return f"for {event.key}: {describe_mail(bytes(event.message), self._open)}"
             case system.SystemDegraded():
                 return f"{event.scope}: {event.reason}"
             case system.RecoveryCompleted():
                 return _recovery(event)
+            case system.StreamsPruned():
+                keys = wording.names(head.key for head in event.heads)
+                return f"removed {wording.count(len(event.heads), 'stream')}: {keys}"
         return ""
+
+    @property
+    def _is_job(self) -> bool:
+        return self._started is not None and self._started.component_digest.startswith(JOB_ROUTE)
+
+    def _instant(self, event: events.InvokeScheduled) -> str:
+        position, name, value = event.promise_id, event.function_name, text_of(event.input)
+        self._instants.add(position)
+        match event.kind:
+            case "State":
+                return f"{self._name(position, f'state {name!r}')} set to {value}"
+            case "Output":
+                return f"{self._name(position, 'output')} {value}"
+            case "Reply":
+                request = self._requests.pop(name, name)
+                with contextlib.suppress(msgspec.DecodeError, UnicodeError):
+                    if not is_sealed(event.input):
+                        value = _outcome(msgspec.json.decode(event.input, type=Outcome))
+                return f"{self._name(position, f'reply to {request!r}')}: {value}"
+        return f"{self._name(position, f'patch {name!r}')} taken"
 
     def _name(self, position: int, name: str) -> str:
         self._names[position] = name
@@ -111,16 +160,39 @@ class Narrator:
         return quantifier + (", ".join(map(self._promise, sorted(members))) or "nothing durable")
 
 
-def describe_mail(body: bytes) -> str:
+def _opening(event: events.ExecutionStarted) -> str:
+    """The input comes last, since a terminal cuts the line short."""
+    parts, placement = [wording.route(event.component_digest)], event.placement
+    if event.parent_key is not None:
+        noun = "job" if event.component_digest.startswith(JOB_ROUTE) else "child"
+        parts.append(f"as a {noun} of {event.parent_key}")
+    details = [f"generation {event.generation}"] if event.generation else []
+    if event.forked_from is not None:
+        details.append(f"forked from {event.forked_from}")
+    if placement is not None and placement.queue:
+        details.append(f"queue {wording.place(placement)}")
+    if placement is not None and placement.not_before and not event.generation:
+        details.append(f"not before {wording.moment(to_datetime(placement.not_before))}")
+    if event.timeout is not None:
+        details.append(f"timeout {wording.duration(event.timeout)}")
+    if event.labels:
+        details.append(wording.labels(event.labels))
+    parts += [f"({'; '.join(details)})"] if details else []
+    return f"{' '.join(parts)} with {text_of(event.input)}"
+
+
+def describe_mail(body: bytes, opener: Opener) -> str:
     try:
         mail = messages.decoder.decode(body)
     except (msgspec.DecodeError, UnicodeError):
         return body.decode(errors="replace")
-    match mail:
+    match mail := opener(mail):
         case messages.Signal():
-            return f"signal {mail.name!r} with {_text(mail.payload)}"
+            noun = "request" if mail.request else "signal"
+            return f"{noun} {mail.name!r} with {text_of(mail.payload)}"
         case messages.Cancel():
-            return f"a cancel ({mail.reason or 'no reason given'})"
+            noun = "terminate" if mail.terminate else "cancel"
+            return f"a {noun} ({mail.reason or 'no reason given'})"
         case messages.Result():
             return f".{mail.promise_id.rpartition('.')[2]} {_outcome(mail.result)}"
 
@@ -140,8 +212,8 @@ def _recovery(event: system.RecoveryCompleted) -> str:
 
 
 def _outcome(outcome: Outcome) -> str:
-    return f"returned {_text(outcome.ok)}" if outcome.error is None else f"raised {outcome.error}"
-
-
-def _text(value: Raw) -> str:
-    return bytes(value).decode(errors="replace")
+    return (
+        f"returned {text_of(outcome.ok)}"
+        if outcome.error is None
+        else f"raised {text_of(outcome.error)}"
+    )

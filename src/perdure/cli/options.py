@@ -6,6 +6,7 @@ from typer import Argument, Option
 
 DEFAULT_STORE = "perdure.db"
 STORE_VARIABLE = "PERDURE_STORE"
+KEYS_VARIABLE = "PERDURE_KEYS"
 DEFAULT_LEASE_S = 15.0
 
 Store = Annotated[
@@ -13,6 +14,22 @@ Store = Annotated[
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON, one object a line.")]
 Key = Annotated[str, Argument(metavar="KEY", help="The execution's key.")]
+Codec = Annotated[
+    str | None,
+    Option(
+        "--codec",
+        envvar="PERDURE_CODEC",
+        metavar="MODULE:NAME",
+        help=f"The payload codec. By default, encryption with the keys in {KEYS_VARIABLE}, if set.",
+    ),
+]
+DryRun = Annotated[bool, Option("--dry-run", help="Say what would happen, and change nothing.")]
+Modules = Annotated[
+    list[str], Argument(metavar="MODULE...", help="Python files or modules' names.")
+]
+Payload = Annotated[
+    str, Argument(metavar="JSON", help="The payload: JSON, @FILE, or @- for standard input.")
+]
 
 Target = Annotated[
     str,
@@ -36,6 +53,53 @@ NewKey = Annotated[
         metavar="KEY",
         help="Names the execution: the same key is the same execution. By default one is made up.",
     ),
+]
+NewLabel = Annotated[
+    list[str] | None,
+    Option("--label", metavar="NAME=VALUE", help="A label to find it by. May be repeated."),
+]
+Priority = Annotated[
+    int | None, Option("--priority", metavar="N", help="In its queue, lower numbers start first.")
+]
+Partition = Annotated[
+    str | None,
+    Option("--partition", metavar="NAME", help="Whose work it is. Partitions take turns."),
+]
+Dedupe = Annotated[
+    str | None,
+    Option("--dedupe", metavar="ID", help="Refuse it while its queue has work with this id."),
+]
+Delay = Annotated[
+    str | None, Option("--delay", metavar="DURATION", help="Start no sooner, as in 90s or 2h.")
+]
+Timeout = Annotated[
+    str | None,
+    Option("--timeout", metavar="DURATION", help="Cancel it this long after its code first runs."),
+]
+
+Status = Annotated[
+    list[str] | None,
+    Option(
+        "--status",
+        metavar="STATUS",
+        help="running, blocked, cancelling, completed, failed, cancelled, held or queued. "
+        "Repeat it for any of several.",
+    ),
+]
+Workflow = Annotated[str | None, Option("--workflow", metavar="NAME", help="Of this workflow.")]
+Version = Annotated[
+    str | None, Option("--version", metavar="VERSION", help="Of this version of that workflow.")
+]
+Since = Annotated[
+    str | None,
+    Option(
+        "--since", metavar="TIME", help="Started then or later: an ISO time, or an age like 2h."
+    ),
+]
+Until = Annotated[str | None, Option("--until", metavar="TIME", help="Started before then.")]
+Label = Annotated[
+    list[str] | None,
+    Option("--label", metavar="NAME=VALUE", help="With this label. Repeat it for all of several."),
 ]
 
 Lease = Annotated[

@@ -71,6 +71,11 @@ def emit(value: object, indent: int = 0) -> None:
     _results.buffer.write(f"{as_json(value, indent)}\n".encode())
 
 
+def show_value(value: object) -> None:
+    """Print a user's value as JSON, which a terminal gets indented."""
+    emit(value, indent=2 if terminal_width() else 0)
+
+
 def note(*parts: Part) -> None:
     """Print a line that is not the result."""
     flush()

@@ -13,15 +13,15 @@ from rich.text import Text
 
 from perdure.cli import output, wording
 from perdure.cli.activity import Activity, Child, Signal, Step, Timer
+from perdure.clock import physical_ms
 from perdure.engine.patience import persevere
-from perdure.errors import StoreError
+from perdure.errors import NotFound, StoreError
 from perdure.journal.entries import ChainReader
 from perdure.runtime import inspection
 from perdure.store.port import Store
 from perdure.workflows.kind import EXECUTION
 
 _REFRESH_S = 0.2
-_MOST_NAMES = 3
 _SPINNER = Spinner("dots").frames
 
 
@@ -59,17 +59,21 @@ async def following(store: Store, key: str) -> AsyncIterator[None]:
 
 
 async def _follow(store: Store, key: str, live: Live) -> None:
-    activity, after = Activity(), -1
-    with contextlib.suppress(StoreError):  # the runtime meets it too, and reports it
-        row = (await inspection.find_execution(store, key)).row
+    row, activity, after = None, Activity(), -1
+    with contextlib.suppress(StoreError, NotFound):  # the runtime meets it too, and reports it
         while True:
-            page = await persevere(store.page, row, after)
+            if (latest := (await inspection.find_execution(store, key)).row) != row:
+                row, activity, after = latest, Activity(), -1  # it has continued as new
+            page = await persevere(store.page, latest, after)
             for chunk in page.chunks:
                 reader = ChainReader(EXECUTION.decoder)
                 reader.feed(chunk.body.split(b"\n"))
                 activity.feed(reader.entries)
                 after = chunk.sequence
-            words = summary(activity, int(time.time() * 1000))
+            # Where time is skipped, the journal is ahead of this machine's clock.
+            now = max(int(time.time() * 1000), physical_ms(page.record.head.hlc))
+            queued = page.record.queued
+            words = f"waiting for {activity.admission(now)}" if queued else summary(activity, now)
             frame = _SPINNER[int(time.monotonic() / _REFRESH_S) % len(_SPINNER)]
             line = Text.assemble((frame, "cyan"), " ", output.harmless(words))
             line.truncate(live.console.width - 1, overflow="ellipsis")
@@ -81,10 +85,15 @@ def summary(activity: Activity, now: int) -> str:
     pending = activity.waiting_for()
     steps = [it for it in pending if isinstance(it, Step)]
     parts = [f"{wording.count(activity.steps_done, 'step')} done"]
+    if activity.started is not None and activity.started.generation:
+        parts.insert(0, f"generation {activity.started.generation:,}")
     if activity.children_done:
         parts.append(f"{wording.count(activity.children_done, 'child', 'children')} done")
-    if running := [step.name for step in steps if step.retry_at is None]:
-        parts.append(f"{len(running):,} in flight ({_names(running)})")
+    begun = [step for step in steps if step.retry_at is None]
+    for queue in dict.fromkeys(step.queue for step in begun):
+        names = [step.name for step in begun if step.queue == queue]
+        where = "flight" if queue is None else f"queue {queue!r}"
+        parts.append(f"{len(names):,} in {where} ({wording.names(names)})")
     if activity.retries:
         parts.append(wording.count(activity.retries, "retry", "retries"))
     if retries := [(it.retry_at, it.name) for it in steps if it.retry_at is not None]:
@@ -92,14 +101,9 @@ def summary(activity: Activity, now: int) -> str:
         parts.append(f"{name} again {wording.due(when, now)}")
     if children := [it.name for it in pending if isinstance(it, Child)]:
         number = wording.count(len(children), "child", "children")
-        parts.append(f"waiting for {number} ({_names(children)})")
+        parts.append(f"waiting for {number} ({wording.names(children)})")
     if signals := [repr(it.name) for it in pending if isinstance(it, Signal)]:
-        parts.append(f"waiting for signal {_names(signals)}")
+        parts.append(f"waiting for signal {wording.names(signals)}")
     if timers := [it.fire_at for it in pending if isinstance(it, Timer)]:
         parts.append(f"timer {wording.due(min(timers), now)}")
     return " · ".join(parts)
-
-
-def _names(names: list[str]) -> str:
-    distinct = list(dict.fromkeys(names))
-    return ", ".join(distinct[:_MOST_NAMES]) + (", …" if len(distinct) > _MOST_NAMES else "")

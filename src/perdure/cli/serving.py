@@ -8,26 +8,41 @@ from collections.abc import Callable, Coroutine, Iterable, Sequence
 from typing import Any
 
 from perdure.cli import exits, output, stores
-from perdure.cli.targets import AnyWorkflow
+from perdure.cli.contents import AnyWorkflow
+from perdure.clock import Clock
 from perdure.engine.limits import Limits
 from perdure.errors import BadValue
+from perdure.journal.sealing import PayloadCodec
 from perdure.runtime import Runtime
 from perdure.store.port import Store
+from perdure.workflows.queues import Queue
 
 
 @dataclasses.dataclass(frozen=True)
 class Service:
     workflows: Sequence[AnyWorkflow]
+    queues: Sequence[Queue] | None
+    codec: PayloadCodec | None
     lease: float
     drain: float
     limits: Limits
+    retention: float | None = None
+    clock: Clock | None = None
 
     def __post_init__(self) -> None:
         self.runtime(stores.MEMORY)  # refuses what cannot work, while no store has been created
 
     def runtime(self, store: Store | str) -> Runtime:
         return Runtime(
-            store, self.workflows, lease=self.lease, drain=self.drain, limits=self.limits
+            store,
+            self.workflows,
+            queues=self.queues,
+            codec=self.codec,
+            retention=self.retention,
+            lease=self.lease,
+            drain=self.drain,
+            limits=self.limits,
+            clock=self.clock,
         )
 
 

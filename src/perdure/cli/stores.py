@@ -5,9 +5,12 @@ import functools
 from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Any, TypeVar, cast
 
+from perdure.cli import payloads
 from perdure.cli.options import STORE_VARIABLE
 from perdure.engine.patience import persevere_for
 from perdure.errors import NotFound, StoreError, StoreUnavailable
+from perdure.journal.sealing import PayloadCodec
+from perdure.runtime import Execution, inspection
 from perdure.runtime.runtime import OPENING_PATIENCE_S, Runtime
 from perdure.store import open_store
 from perdure.store.port import Store
@@ -44,9 +47,22 @@ async def reading(location: str) -> AsyncIterator[Store]:
 
 
 @contextlib.asynccontextmanager
-async def client(location: str, *, create: bool = False) -> AsyncIterator[Runtime]:
-    async with Runtime(await connect_briefly(location, create=create)) as runtime:
+async def client(
+    location: str, codec: PayloadCodec | None = None, *, create: bool = False
+) -> AsyncIterator[Runtime]:
+    async with Runtime(await connect_briefly(location, create=create), codec=codec) as runtime:
         yield runtime
+
+
+@contextlib.asynccontextmanager
+async def execution(
+    location: str, key: str, codec: PayloadCodec | None
+) -> AsyncIterator[Execution[Any]]:
+    """For a command that reads or writes the execution's payloads."""
+    store = await connect_briefly(location)
+    async with Runtime(store, codec=codec) as runtime:
+        await payloads.require_codec(store, await inspection.find_execution(store, key), codec)
+        yield runtime.execution(key)
 
 
 async def _briefly(call: Callable[..., Awaitable[T]], *args: object) -> T:

@@ -1,6 +1,5 @@
-"""Finding workflows in the files and modules that people name."""
+"""Finding workflows, queues and codecs in the files and modules that people name."""
 
-import difflib
 import importlib
 import importlib.util
 import sys
@@ -11,13 +10,14 @@ from dataclasses import dataclass
 from importlib.machinery import SourceFileLoader
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import cast
 
 import perdure
+from perdure.cli.contents import AnyWorkflow, Contents, names_in
+from perdure.cli.wording import suggestion
 from perdure.errors import UsageError
+from perdure.journal.sealing import PayloadCodec, Sealer
 from perdure.workflows.definitions import Step, Workflow
-
-AnyWorkflow = Workflow[..., Any]
 
 _NOT_THE_USERS = (
     "<",
@@ -29,28 +29,43 @@ _NOT_THE_USERS = (
 @dataclass(frozen=True)
 class Target:
     workflow: AnyWorkflow
-    served: list[AnyWorkflow]
-    """The workflow, and every other that it could call as a child."""
+    contents: Contents
+    """The workflow, and every child and queued step that it could call."""
 
 
 def load_target(target: str) -> Target:
     source, name = _split(target)
-    module, served = _load(source)
-    workflow = _named(module, source, name) if name else _only_one(module, source)
-    return Target(workflow, served)
+    modules = _load(source)
+    workflow = _named(modules[0], source, name) if name else _only_one(modules[0], source)
+    return Target(workflow, Contents.of(modules))
 
 
-def load_workflows(sources: Iterable[str]) -> list[AnyWorkflow]:
-    found: list[AnyWorkflow] = []
+def load_modules(sources: Iterable[str]) -> Contents:
+    modules: list[ModuleType] = []
     for source in sources:
         whole, name = _split(source)
         if name:
-            raise UsageError(f"A worker serves whole modules. Write {whole} without :{name}.")
-        _, served = _load(whole)
-        if not served:
-            raise _no_workflows(whole)
-        found += served
-    return list(dict.fromkeys(found))
+            raise UsageError(f"This command takes whole modules. Write {whole} without :{name}.")
+        loaded = _load(whole)
+        if not Contents.of(loaded):
+            raise UsageError(
+                f"{whole} has no workflows and no queued steps. Declare one with "
+                "@perdure.workflow or @perdure.step(queue=...)."
+            )
+        modules += loaded
+    return Contents.of(modules)
+
+
+def load_codec(given: str) -> PayloadCodec:
+    source, name = _split(given)
+    if not name:
+        raise UsageError(f"A codec is named as module:name or file.py:name, not as {given!r}.")
+    names = vars(_load(source)[0])
+    if names.get(name) is None:
+        raise UsageError(f"{source} has no codec {name!r}.{suggestion(name, names)}")
+    if isinstance(names[name], type):
+        raise UsageError(f"{given} is a class. Name an instance of it, as in codec = {name}().")
+    return cast(PayloadCodec, Sealer(names[name]).codec)
 
 
 def _split(target: str) -> tuple[str, str]:
@@ -65,15 +80,13 @@ def _is_path(source: str) -> bool:
 # Importing
 
 
-def _load(source: str) -> tuple[ModuleType, list[AnyWorkflow]]:
-    """The module, and the workflows in it and in whatever importing it brought in."""
+def _load(source: str) -> list[ModuleType]:
+    """The module, and then whatever importing it brought in."""
     before = set(sys.modules)
     _make_importable(Path.cwd())
     is_file = _is_path(source) or ("." in source and Path(source).is_file())
     module = _import_file(source) if is_file else _import_module(source)
-    imported = [it for name, it in list(sys.modules.items()) if name not in before]
-    found = (workflow for it in (module, *imported) for workflow in _workflows_in(it).values())
-    return module, list(dict.fromkeys(found))
+    return [module, *(it for name, it in list(sys.modules.items()) if name not in before)]
 
 
 def _make_importable(directory: Path) -> None:
@@ -88,7 +101,7 @@ def _import_module(name: str) -> ModuleType:
         return importlib.import_module(name)
     except (Exception, SystemExit) as error:
         if isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}."):
-            near = _suggestion(name, (path.stem for path in Path().glob("*.py")))
+            near = suggestion(name, (path.stem for path in Path().glob("*.py")))
             raise UsageError(
                 f"There is no module {name!r} in this directory or among those installed.{near} "
                 "Write file.py:name or module:name."
@@ -120,7 +133,7 @@ def _python_file(source: str) -> Path:
     path = Path(source)
     try:
         if not path.exists():
-            near = _suggestion(str(path), map(str, path.parent.glob("*.py")))
+            near = suggestion(str(path), map(str, path.parent.glob("*.py")))
             raise UsageError(f"There is no file {source}.{near or ' Check the path.'}")
         if not path.is_file() or path.suffix not in (".py", ""):
             raise UsageError(f"{source} is not a Python file. Write file.py:name or module:name.")
@@ -147,36 +160,35 @@ def _import_failed(source: str, error: BaseException) -> UsageError:
 # Choosing
 
 
-def _workflows_in(module: object) -> dict[str, AnyWorkflow]:
-    # `type`, not `isinstance`: lazy modules and proxies run code when asked for their class.
-    names = vars(module) if type(module) is ModuleType else {}
-    return {name: it for name, it in list(names.items()) if issubclass(type(it), Workflow)}
-
-
 def _named(module: ModuleType, source: str, name: str) -> AnyWorkflow:
-    workflows = _workflows_in(module)
-    declared = [it for it in dict.fromkeys(workflows.values()) if it.name == name]
+    """By its name in the module, or else by its declared name, with or without `@version`."""
+    workflows = names_in(module, Workflow)
     if name in workflows:
         return workflows[name]
+    declared = [it for it in dict.fromkeys(workflows.values()) if name in (it.name, it.digest)]
     if len(declared) == 1:
         return declared[0]
+    if versions := [it.digest for it in workflows.values() if it.name == name.split("@")[0]]:
+        raise _which_version(source, versions)
     if isinstance(vars(module).get(name), Step):
         problem = f"{name!r} in {source} is a step, not a workflow. Call it from a workflow."
     elif name in vars(module):
         problem = f"{name!r} in {source} is not a workflow. Declare it with @perdure.workflow."
     elif workflows:
-        problem = f"{source} has no workflow {name!r}.{_suggestion(name, workflows)}"
+        problem = f"{source} has no workflow {name!r}.{suggestion(name, workflows)}"
     else:
         raise _no_workflows(source)
     raise UsageError(f"{problem} Its workflows: {', '.join(workflows) or 'none'}.")
 
 
 def _only_one(module: ModuleType, source: str) -> AnyWorkflow:
-    visible = _workflows_in(module)
+    visible = names_in(module, Workflow)
     own = {name: it for name, it in visible.items() if it.__module__ == module.__name__} or visible
     if not own:
         raise _no_workflows(source)
     if len(set(own.values())) > 1:
+        if len({it.name for it in own.values()}) == 1 < len({it.digest for it in own.values()}):
+            raise _which_version(source, [it.digest for it in own.values()])
         raise UsageError(
             f"{source} has several workflows: {', '.join(own)}. "
             f"Name one, as in {source}:{next(iter(own))}"
@@ -188,6 +200,8 @@ def _no_workflows(source: str) -> UsageError:
     return UsageError(f"{source} has no workflows. Declare one with @perdure.workflow.")
 
 
-def _suggestion(name: str, known: Iterable[str]) -> str:
-    near = difflib.get_close_matches(name, list(known), n=1, cutoff=0.7)
-    return f" Did you mean {near[0]!r}?" if near else ""
+def _which_version(source: str, digests: list[str]) -> UsageError:
+    """Versions are names, with no order, so none is taken for the latest."""
+    return UsageError(
+        f"{source} has {', '.join(dict.fromkeys(digests))}. Name one, as in {source}:{digests[-1]}"
+    )

@@ -1,15 +1,20 @@
 """Times, counts, values and commands, as people read them."""
 
+import difflib
 import os
 import shlex
 import shutil
 import sys
+from collections.abc import Iterable, Mapping
 from datetime import datetime
 from pathlib import Path
 
 from perdure.cli.options import DEFAULT_STORE, STORE_VARIABLE
+from perdure.journal.events import Placement
+from perdure.workflows.definitions import JOB_ROUTE
 
 _UNITS = (("d", 86_400), ("h", 3_600), ("min", 60), ("s", 1))
+_MOST_NAMES = 3
 
 
 def count(number: int, singular: str, plural: str | None = None) -> str:
@@ -46,12 +51,43 @@ def one_line(text: str) -> str:
     return text.replace("\n", "\\n").replace("\t", "\\t")
 
 
-def command(name: str, subject: str, *options: str, store: str) -> str:
+def names(found: Iterable[str]) -> str:
+    """The first few."""
+    distinct = list(dict.fromkeys(found))
+    return ", ".join(distinct[:_MOST_NAMES]) + (", …" if len(distinct) > _MOST_NAMES else "")
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    near = difflib.get_close_matches(name, list(known), n=1, cutoff=0.7)
+    return f" Did you mean {near[0]!r}?" if near else ""
+
+
+def route(name: str) -> str:
+    return f"step {name.removeprefix(JOB_ROUTE)}" if name.startswith(JOB_ROUTE) else name
+
+
+def labels(given: Mapping[str, str]) -> str:
+    return ", ".join(f"{name}={value}" for name, value in given.items())
+
+
+def place(placement: Placement) -> str:
+    """A queue, and the place in it."""
+    details = {
+        "partition": placement.partition,
+        "priority": placement.priority,
+        "dedupe id": placement.dedupe,
+    }
+    given = (f"{name} {value!r}" for name, value in details.items() if value)
+    return ", ".join([repr(placement.queue), *given])
+
+
+def command(name: str, subject: str | None, *options: str, store: str) -> str:
     """A command to paste into the shell that ran this one."""
     if store != DEFAULT_STORE or os.environ.get(STORE_VARIABLE):
         options += ("--store", store)
-    words = (*options, "--", subject) if subject.startswith("-") else (subject, *options)
-    return shlex.join((*_program(), name, *words))
+    if subject is not None:
+        options = (*options, "--", subject) if subject.startswith("-") else (subject, *options)
+    return shlex.join((*_program(), name, *options))
 
 
 def _program() -> list[str]:

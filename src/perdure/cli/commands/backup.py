@@ -14,9 +14,10 @@ def backup(
     store: options.Store = options.DEFAULT_STORE,
     as_json: options.Json = False,
 ) -> None:
-    """Copy the store as it is at one instant, while work goes on, and verify the copy.
+    """Copy the store while work goes on, and verify the copy.
 
-    If the copy has problems, it is kept and the exit code is 3.
+    It is the store as it was at one instant. If the copy has problems, it is kept and the exit
+    code is 3.
     """
     asyncio.run(_copy(store, file))
     found = asyncio.run(check_store(file))
@@ -31,15 +32,16 @@ def restore(
     store: options.Store = options.DEFAULT_STORE,
     as_json: options.Json = False,
 ) -> None:
-    """Verify a backup, and make it the store. Move the old store away first.
+    """Verify a backup, and make it the store.
 
-    Steps that finished after the backup will run again, with the same idempotency keys.
+    Move the old store away first. Steps that finished after the backup will run again, with the
+    same idempotency keys.
     """
     if not Path(file).is_file():
         raise UsageError(f"There is no file {file}. Name one that `perdure backup` wrote.")
     found = asyncio.run(check_store(file))
     # A worker would run a stream with quarantined entries, so they do not spoil a backup.
-    if not all(problem.quarantined for _, problem in found.problems):
+    if not all(problem.quarantined for *_, problem in found.problems):
         output.note("Nothing was restored. To use this backup as it is, copy the file yourself.")
         exit_on_problems(found, as_json)
     asyncio.run(_copy(file, store))

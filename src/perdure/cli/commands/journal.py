@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from perdure.cli import options, output, stores, wording
+from perdure.cli import options, output, payloads, stores, wording
 from perdure.cli.narration import Narrator
 from perdure.clock import to_datetime
 from perdure.engine.history import History, describe
@@ -16,7 +16,7 @@ from perdure.journal import events, exchange, system
 from perdure.journal.entries import Entry
 from perdure.journal.events import Event
 from perdure.runtime import inspection
-from perdure.store.records import LATE_ARRIVALS
+from perdure.store.records import LATE_ARRIVALS, Selection
 
 _STYLES: dict[type[Event], str] = {
     events.ExecutionStarted: "bold",
@@ -40,14 +40,33 @@ def journal(
         bool,
         typer.Option("--system", help="Print recoveries, outages and late arrivals instead."),
     ] = False,
+    generation: Annotated[
+        int | None,
+        typer.Option(
+            "--generation", metavar="N", help="An earlier one, from 0, if it has continued as new."
+        ),
+    ] = None,
+    codec: options.Codec = None,
     store: options.Store = options.DEFAULT_STORE,
     as_json: options.Json = False,
 ) -> None:
-    """Print an execution's journal, one entry a line."""
+    """Print an execution's journal, one entry a line.
+
+    With --json, entries are as they are stored, sealed payloads included, so that they verify.
+    """
     if of_system == (key is not None):
         raise UsageError("Give either a KEY or --system. `perdure list` shows the store's keys.")
-    histories = asyncio.run(_system(store) if key is None else _execution(store, key))
-    (_print_objects if as_json else _print_lines)(histories)
+    if of_system and generation is not None:
+        raise UsageError("--generation goes with a KEY, not with --system.")
+    opener = None if as_json else payloads.Opener(payloads.load_codec(codec))
+    histories = asyncio.run(_system(store) if key is None else _execution(store, key, generation))
+    if opener is None:
+        _print_objects(histories)
+    else:
+        _print_lines(histories, Narrator(opener))
+        opener.explain()
+        if key is not None and generation is None:
+            _mention_earlier(key, histories[0].record.identity.generation, store)
     for history in histories:
         if history.damage is not None:
             raise inspection.damaged(history.record, describe(history.damage))
@@ -55,21 +74,23 @@ def journal(
             output.note(("Quarantined: ", "yellow"), describe(problem))
 
 
-async def _execution(location: str, key: str) -> list[History]:
+def _mention_earlier(key: str, generation: int, store: str) -> None:
+    if generation:
+        command = wording.command("journal", key, "--generation", f"{generation - 1}", store=store)
+        output.note(f"This is generation {generation}. For the one before: ", (command, "bold"))
+
+
+async def _execution(location: str, key: str, generation: int | None) -> list[History]:
     async with stores.reading(location) as store:
-        return [await inspection.history_of(store, await inspection.find_execution(store, key))]
+        record = await inspection.find_execution(store, key, generation)
+        return [await inspection.history_of(store, record)]
 
 
 async def _system(location: str) -> list[History]:
-    histories = []
     async with stores.reading(location) as store:
-        async for record in inspection.records(store, SYSTEM.name):
-            histories.append(await inspection.history_of(store, record))
-            if (
-                record.identity.key == LATE_ARRIVALS
-                and (await store.inbox(LATE_ARRIVALS, 1)).messages
-            ):
-                output.note("Some late arrivals are not here yet. The next worker records them.")
+        histories = [it async for it in inspection.histories(store, Selection(kind=SYSTEM.name))]
+        if (await store.inbox(LATE_ARRIVALS, 1)).messages:
+            output.note("Some late arrivals are not here yet. The next worker records them.")
     return histories
 
 
@@ -85,8 +106,8 @@ def _print_objects(histories: list[History]) -> None:
         output.emit(next(exports[history.record.row]))
 
 
-def _print_lines(histories: list[History]) -> None:
-    narrator, width, day = Narrator(), output.terminal_width(), None
+def _print_lines(histories: list[History], narrator: Narrator) -> None:
+    width, day = output.terminal_width(), None
     mark_width = max((len(_mark(it, it.entries[-1])) for it in histories if it.entries), default=0)
     for history, entry in _merged(histories):
         time = to_datetime(entry.recorded_at).astimezone()
@@ -98,7 +119,7 @@ def _print_lines(histories: list[History]) -> None:
         room = width and max(width - len(margin) - _TYPE_WIDTH - 2, _SHORTEST_EXCERPT)
         words = wording.shortened(wording.one_line(narrator.tell(entry)), room)
         gap = " " * (_TYPE_WIDTH + 2 - len(name)) if words else ""
-        style = _style_of(entry.event)
+        style = "dim" if narrator.is_formality(entry.event) else _style_of(entry.event)
         output.say((margin, "dim"), (name, style), gap, (words, "dim" if style == "dim" else ""))
 
 

@@ -1,48 +1,88 @@
 import asyncio
+from collections.abc import Callable
+from typing import Annotated
 
-from rich.cells import cell_len
+import typer
 
-from perdure.cli import options, output, reports, stores, wording
-from perdure.runtime import inspection
-from perdure.workflows.kind import EXECUTION
+from perdure.cli import options, output, payloads, reports, stores, tables, wording
+from perdure.cli.choosing import Choice
+from perdure.cli.output import Part
+from perdure.errors import BadValue
+from perdure.runtime import ExecutionInfo
 
-_HEADINGS = ("KEY", "STATUS", "WORKFLOW", "UPDATED")
-_WIDEST_COLUMN = 60  # a longer cell pushes its own row along, and no other
-
-_Row = list[tuple[str, str]]
+_HEADINGS = ("KEY", "STATUS", "WORKFLOW", "VERSION", "UPDATED", "LABELS")
 
 
-def listing(store: options.Store = options.DEFAULT_STORE, as_json: options.Json = False) -> None:
-    """List the executions in the store, oldest first."""
+def listing(
+    status: options.Status = None,
+    workflow: options.Workflow = None,
+    version: options.Version = None,
+    since: options.Since = None,
+    until: options.Until = None,
+    label: options.Label = None,
+    limit: Annotated[
+        int | None, typer.Option("--limit", metavar="N", help="List at most this many.")
+    ] = None,
+    after: Annotated[
+        str | None, typer.Option("--after", metavar="CURSOR", help="Go on from an earlier page.")
+    ] = None,
+    newest_first: Annotated[
+        bool, typer.Option("--newest-first", help="Begin with the latest to start.")
+    ] = False,
+    codec: options.Codec = None,
+    store: options.Store = options.DEFAULT_STORE,
+    as_json: options.Json = False,
+) -> None:
+    """List the executions in the store, oldest first.
+
+    An execution must pass every filter that is given. A queued step is listed only if it is held.
+    """
+    choice = Choice(status, workflow, version, since, until, label)
+    which = choice.filters()
+    if limit is not None and limit < 1:
+        raise BadValue(f"--limit must be 1 or more, not {limit}. Leave it out to list them all.")
+    opens_results = payloads.load_codec(codec) if as_json else None
+    rows: list[list[Part]] = []
+
+    async def page(take: Callable[[ExecutionInfo], None]) -> str | None:
+        """Gives the cursor of the next page, if there is one."""
+        listed, cursor = 0, None
+        async with stores.client(store, opens_results) as client:
+            async for info in client.executions(after=after, newest_first=newest_first, **which):
+                if listed == limit:
+                    return cursor
+                take(info)
+                listed, cursor = listed + 1, info.cursor
+        return None
+
     try:
-        asyncio.run(_print_objects(store) if as_json else _print_table(store))
+        cursor = asyncio.run(page(_emit if as_json else lambda info: rows.append(_row(info))))
     except stores.NoStore as error:
         output.note(str(error))
-
-
-async def _print_objects(location: str) -> None:
-    async with stores.client(location) as client:
-        async for info in client.executions():
-            output.emit(reports.as_object(info))
-
-
-async def _print_table(location: str) -> None:
-    rows: list[_Row] = [[(heading, "bold") for heading in _HEADINGS]]
-    async with stores.reading(location) as store:
-        async for record in inspection.records(store, EXECUTION.name):
-            info = inspection.info_from(record, None)
-            updated = (wording.moment(info.updated_at), "dim")
-            rows.append([(info.key, ""), reports.status(info), (info.workflow, ""), updated])
-    if len(rows) == 1:
-        output.note(f"There are no executions in {location} yet.")
         return
-    widths = [
-        min(max(cell_len(text) for text, _ in column), _WIDEST_COLUMN)
-        for column in zip(*rows, strict=True)
+    if rows:
+        tables.show(_HEADINGS, rows)
+    elif not as_json:
+        narrowed = choice.words() or after is not None
+        output.note("No executions match." if narrowed else f"There are no executions in {store}.")
+    if cursor is not None:
+        words = [*choice.words(), "--limit", str(limit), "--after", cursor]
+        words += ["--newest-first"] if newest_first else []
+        words += ["--codec", codec] if as_json and codec is not None else []
+        words += ["--json"] if as_json else []
+        output.note("Next page: ", (wording.command("list", None, *words, store=store), "bold"))
+
+
+def _emit(info: ExecutionInfo) -> None:
+    output.emit(reports.as_object(info))
+
+
+def _row(info: ExecutionInfo) -> list[Part]:
+    return [
+        info.key,
+        reports.status(info),
+        wording.route(info.workflow),
+        info.version,
+        (wording.moment(info.updated_at), "dim"),
+        wording.labels(info.labels),
     ]
-    for *cells, last in rows:
-        padded = (
-            (text + " " * max(width - cell_len(text), 0) + "  ", style)
-            for (text, style), width in zip(cells, widths, strict=False)
-        )
-        output.say(*padded, last)

@@ -7,7 +7,7 @@ from perdure.runtime import upkeep
 
 
 def reindex(store: options.Store = options.DEFAULT_STORE, as_json: options.Json = False) -> None:
-    """Rebuild the indexes from the streams: statuses, and when each execution wakes."""
+    """Rebuild statuses, queues and wake times from the journals."""
     report = asyncio.run(_reindex(store))
     if as_json:
         output.emit(report)

@@ -1,28 +1,58 @@
 import asyncio
+import contextlib
+import dataclasses
 import logging
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
-from perdure.cli import exits, options, output, progress, reports, serving, stores, wording
-from perdure.cli.launch import Launch
+from perdure.cli import (
+    exits,
+    options,
+    output,
+    payloads,
+    progress,
+    reports,
+    serving,
+    stores,
+    wording,
+)
+from perdure.cli.launch import Launch, Terms
 from perdure.cli.targets import load_target
-from perdure.errors import KeyConflict
+from perdure.engine.skipping import SkippingClock
+from perdure.errors import KeyConflict, UsageError
 from perdure.journal.status import Status
 from perdure.runtime import Execution, ExecutionInfo, inspection
-from perdure.store.port import Store
-from perdure.store.records import StreamRecord
+from perdure.store.records import Selection, StreamRecord
+from perdure.workflows.kind import EXECUTION
 
 _DEFAULT_DRAIN_S = 2.0
+_SCRATCH = {"skip-time": "true"}
+_ENDINGS = {"timeout": "timed out", "terminate": "was terminated"}
 
 
 def run(
+    context: typer.Context,
     target: options.Target,
     given: options.Input = None,
     key: options.NewKey = None,
+    label: options.NewLabel = None,
+    priority: options.Priority = None,
+    partition: options.Partition = None,
+    dedupe: options.Dedupe = None,
+    delay: options.Delay = None,
+    timeout: options.Timeout = None,
+    skip_time: Annotated[
+        bool,
+        typer.Option(
+            "--skip-time",
+            help="Jump over timers. For scratch stores only; by default one in memory.",
+        ),
+    ] = False,
     lease: options.Lease = options.DEFAULT_LEASE_S,
     drain: options.Drain = _DEFAULT_DRAIN_S,
     limit: options.Limit = None,
+    codec: options.Codec = None,
     store: options.Store = options.DEFAULT_STORE,
     as_json: options.Json = False,
 ) -> None:
@@ -30,13 +60,28 @@ def run(
 
     With the key of an earlier run, this resumes it, or prints the result that it has stored.
     Ctrl-C stops the process and not the execution, which stays ready to resume.
+
+    It starts no schedule's ticks. A workflow that has a schedule runs once, now.
     """
     if as_json:
         output.reserve_stdout()
     limits = serving.parse_limits(limit)
     loaded = load_target(target)
-    service = serving.Service(loaded.served, lease, drain, limits)
-    launch = Launch.of(loaded.workflow, given, key)
+    contents = loaded.contents.unscheduled()
+    queues = contents.queues_to_serve(None)
+    service = serving.Service(
+        contents.workflows, queues, payloads.load_codec(codec), lease, drain, limits
+    )
+    terms = Terms(label, priority, partition, dedupe, delay, timeout)
+    workflow = terms.applied_to(loaded.workflow)
+    if skip_time:
+        service = dataclasses.replace(service, clock=SkippingClock())
+        workflow = workflow.options(labels=_SCRATCH)
+        if getattr(context.get_parameter_source("store"), "name", None) == "DEFAULT":
+            store = stores.MEMORY
+        elif store == options.DEFAULT_STORE:
+            store = f"./{store}"  # so that the commands printed below name it
+    launch = Launch.of(workflow, given, key)
     this = _Run(launch, service, store, announce=key is None)
 
     def farewell() -> str:
@@ -44,6 +89,9 @@ def run(
             return "Stopped. A store in memory keeps nothing to resume."
         words = ["--key", launch.key]
         words += ["--input", given] if given is not None and not this.durable else []
+        words += [] if this.durable else terms.words()
+        words += ["--skip-time"] if skip_time else []
+        words += ["--codec", codec] if codec is not None else []
         words += ["--lease", f"{lease:g}"] if lease != options.DEFAULT_LEASE_S else []
         words += ["--drain", f"{drain:g}"] if drain != _DEFAULT_DRAIN_S else []
         words += [word for setting in limit or () for word in ("--limit", setting)]
@@ -56,7 +104,7 @@ def run(
     if as_json:
         output.emit(reports.as_object(this.outcome))
     elif this.outcome.status is Status.COMPLETED:
-        output.emit(this.outcome.result, indent=2 if output.terminal_width() else 0)
+        output.show_value(this.outcome.result)
     if this.outcome.status is not Status.COMPLETED:
         _explain(this.outcome, store)
         raise typer.Exit(exits.Code.UNSUCCESSFUL)
@@ -75,14 +123,16 @@ class _Run:
         self._announce = announce
 
     async def finish(self) -> None:
-        key = self._launch.key
-        record = await self._launch.look(self._location)
+        key, codec = self._launch.key, self._service.codec
+        if self._service.clock is not None:
+            await _check_scratch(self._location)
+        record = await self._launch.look(self._location, codec)
         self.durable = record is not None
         if record is not None and record.closed:
             # No worker starts, since it would take up the store's other executions.
             output.note(f"Execution {key!r} has already finished. This is its stored outcome.")
-            async with stores.reading(self._location) as store:
-                self.outcome = await _verified(store, record)
+            async with stores.client(self._location, codec) as client:
+                self.outcome = await client.execution(key).info()
             return
         if record is not None:
             self._check_served(record)
@@ -95,7 +145,7 @@ class _Run:
             execution = runtime.execution(key) if record else await self._launch.start(runtime)
             self.durable = True
             async with progress.following(store, key):
-                self.outcome = await _settled(execution, store)
+                self.outcome = await _settled(execution)
 
     def _check_served(self, record: StreamRecord) -> None:
         if all(it.digest != record.identity.route for it in self._service.workflows):
@@ -111,38 +161,42 @@ class _Run:
         return not record.getMessage().startswith(f"{self._launch.key!r} is held")
 
 
-async def _settled(execution: Execution[Any], store: Store) -> ExecutionInfo:
+async def _check_scratch(location: str) -> None:
+    """Skipping moves a store's clock for good, so the store must have been made for that."""
+    with contextlib.suppress(stores.NoStore):
+        async with stores.reading(location) as store:
+            async for oldest in inspection.selected(store, Selection(kind=EXECUTION.name), limit=1):
+                if not (await inspection.info_of(store, oldest)).labels.items() >= _SCRATCH.items():
+                    raise UsageError(
+                        f"--skip-time would move the clock of {location} ahead for good, and it "
+                        "has executions that ran in real time. Use --store :memory: or a new file."
+                    )
+
+
+async def _settled(execution: Execution[Any]) -> ExecutionInfo:
     """Wait until the execution has finished or is held."""
     while True:
-        try:
+        # A workflow may raise any class, ours too, so only the store can say what happened.
+        with contextlib.suppress(Exception):
             await execution.result()
-        except Exception:
-            # A workflow may raise any class, ours too, so only the store can say what happened.
-            info = await execution.info()
-            if info.status.finished:
-                return await _verified(store, await inspection.find_execution(store, info.key))
-            if info.hold is not None:
-                return info
-            await asyncio.sleep(0.1)  # released a moment ago
-        else:
-            return await execution.info()
-
-
-async def _verified(store: Store, record: StreamRecord) -> ExecutionInfo:
-    return inspection.info_from(record, await inspection.verified_ending(store, record))
+        info = await execution.info()
+        if info.status.finished or info.hold is not None:
+            return info
+        await asyncio.sleep(0.1)  # released a moment ago
 
 
 def _explain(info: ExecutionInfo, store: str) -> None:
     subject = f"Execution {info.key!r}"
     if info.hold is not None:
         output.note((f"{subject} is held ({info.hold.kind}): ", "yellow"), info.hold.reason)
-        advice = reports.how_to_release(info.key, store)
+        advice = reports.how_to_release(info, store)
     elif info.error is not None:
-        output.note((f"{subject} failed: ", "red"), str(info.error))
+        output.note((f"{subject} failed: ", "red"), payloads.text_of(info.error))
         advice = ["To see where: ", (wording.command("show", info.key, store=store), "bold")]
     else:
         reason = f": {info.cancel_reason}" if info.cancel_reason else "."
-        output.note((f"{subject} was cancelled", "magenta"), reason)
+        ending = _ENDINGS.get(info.cancel_cause or "", "was cancelled")
+        output.note((f"{subject} {ending}", "magenta"), reason)
         return
     if store != stores.MEMORY:
         output.note(*advice)

@@ -4,14 +4,19 @@ import time
 from dataclasses import dataclass
 from datetime import timedelta
 
-from perdure.cli import options, output, reports, stores, wording
+from msgspec.structs import replace
+
+from perdure.cli import options, output, payloads, reports, stores, wording
 from perdure.cli.activity import Activity, Child, Pending, Signal, Step, Timer
 from perdure.cli.narration import describe_mail
 from perdure.cli.output import Part
+from perdure.clock import physical_ms
 from perdure.engine.history import History, describe
 from perdure.journal import events
+from perdure.journal.sealing import is_sealed
 from perdure.journal.status import Status
 from perdure.runtime import ExecutionInfo, inspection
+from perdure.workflows.kind import JOB
 
 _LABEL_WIDTH = 10
 _MOST_LINES = 40
@@ -27,32 +32,32 @@ _OUR_LINES = re.compile(  # of a traceback: our frames, and the heading of a ste
 class _View:
     info: ExecutionInfo
     history: History
-    started: events.ExecutionStarted | None
     activity: Activity
-    children: dict[str, ExecutionInfo]
+    dependants: dict[str, ExecutionInfo]
+    """The children and jobs that it waits for."""
     unread: list[str]
     attended: bool
     """Whether a living worker has it."""
+    now: int
 
 
 def show(
-    key: options.Key, store: options.Store = options.DEFAULT_STORE, as_json: options.Json = False
+    key: options.Key,
+    codec: options.Codec = None,
+    store: options.Store = options.DEFAULT_STORE,
+    as_json: options.Json = False,
 ) -> None:
-    """Show an execution: its outcome, or what it is waiting for."""
-    view = asyncio.run(_look(store, key))
+    """Show an execution's outcome, or what it is waiting for."""
+    opener = payloads.Opener(payloads.load_codec(codec))
+    view = asyncio.run(_look(store, key, opener))
     if as_json:
-        error = view.info.error
-        extras = {
-            "input": view.started and view.started.input,
-            "traceback": error and error.traceback,
-            "waiting_for": view.activity.waiting_for(),
-        }
-        output.emit(reports.as_object(view.info) | extras)
+        output.emit(_as_object(view))
     else:
         _print(view, store)
+    opener.explain()
 
 
-async def _look(location: str, key: str) -> _View:
+async def _look(location: str, key: str, opener: payloads.Opener) -> _View:
     async with stores.reading(location) as store:
         history = await inspection.history_of(store, await inspection.find_execution(store, key))
         record, entries = history.record, history.sound
@@ -60,31 +65,60 @@ async def _look(location: str, key: str) -> _View:
             if record.hold is None or record.hold.kind != "damaged":
                 raise inspection.damaged(record, describe(history.damage))
             entries = []
+        if history.sealed:
+            entries = [replace(entry, event=opener(entry.event)) for entry in entries]
         activity = Activity()
         activity.feed(entries)
         waits = activity.waiting_for()
-        children = await store.find([it.key for it in waits if isinstance(it, Child)])
+        keys = [it.key for it in waits if isinstance(it, Child)]
+        keys += [it.job for it in waits if isinstance(it, Step) and it.job is not None]
+        dependants = await store.find(keys)
         mail = (await store.inbox(key, _MOST_MAIL)).messages
         workers = await store.survey("", [])
-    first, last = (entries[0].event, entries[-1].event) if entries else (None, None)
+        # Where time has been skipped, the store is ahead of this machine's clock.
+        now = max(int(time.time() * 1000), physical_ms(await store.floor()))
+    last = entries[-1].event if entries else None
+    if record.identity.kind == JOB.name and isinstance(last, events.ExecutionCompleted):
+        done = entries[-2].event  # a job keeps its result with its step, and not a second time
+        last = (
+            replace(last, result=done.result.ok) if type(done) is events.InvokeCompleted else last
+        )
     return _View(
-        inspection.info_from(record, last),
+        inspection.info_from(record, last, activity.started),
         history,
-        first if isinstance(first, events.ExecutionStarted) else None,
         activity,
-        {child.identity.key: inspection.info_from(child, None) for child in children},
-        [describe_mail(message.body) for message in mail],
+        {it.identity.key: inspection.info_from(it, None) for it in dependants},
+        [describe_mail(message.body, opener) for message in mail],
         attended=record.owner not in (None, *workers.dead, *workers.lapsed),
+        now=now,
     )
 
 
+def _as_object(view: _View) -> dict[str, object]:
+    report, started, error = reports.as_object(view.info), view.activity.started, view.info.error
+    sealed = started is not None and is_sealed(started.input)
+    return report | {
+        "sealed": sealed or report["sealed"],
+        "input": None if started is None or sealed else started.input,
+        "traceback": None if error is None or is_sealed(error) else error.traceback,
+        "parent": started and started.parent_key,
+        "queue": (started and started.placement and started.placement.queue) or None,
+        "timeout": started and started.timeout,
+        "waiting_for": view.activity.waiting_for(),
+    }
+
+
 def _print(view: _View, store: str) -> None:
-    info, started = view.info, view.started
+    info, started = view.info, view.activity.started
     _field("Key", (info.key, "bold"))
     _field("Status", reports.status(info))
-    _field("Workflow", f"{info.workflow}, version {info.version}")
-    if started is not None and started.parent_key is not None:
-        _field("Parent", started.parent_key)
+    if view.history.record.identity.kind == JOB.name:
+        _field("Job", f"one attempt at {wording.route(info.workflow)}")
+    else:
+        generation = f", generation {info.generation:,}" if info.generation else ""
+        _field("Workflow", f"{info.workflow}, version {info.version}{generation}")
+    if started is not None:
+        _print_terms(started)
     _field("Started", wording.moment(info.created_at))
     elapsed = wording.duration((info.updated_at - info.created_at) // timedelta(milliseconds=1))
     updated = f"{wording.moment(info.updated_at)}, after {elapsed}"
@@ -100,12 +134,25 @@ def _print(view: _View, store: str) -> None:
     _lines("Unread", [wording.one_line(mail) for mail in view.unread])
     if info.hold is not None:
         _field("Hold", (info.hold.reason, "yellow"))
-        _field("", *reports.how_to_release(info.key, store))
+        _field("", *reports.how_to_release(info, store))
     if info.error is not None:
-        _field("Error", (str(info.error), "red"))
+        _field("Error", (payloads.text_of(info.error), "red"))
         traceback = _OUR_LINES.sub("", info.error.traceback)
         if '  File "' in traceback:
             output.say("\n", traceback.rstrip())
+
+
+def _print_terms(started: events.ExecutionStarted) -> None:
+    if started.parent_key is not None:
+        _field("Parent", started.parent_key)
+    if started.forked_from is not None:
+        _field("Fork of", started.forked_from)
+    if started.labels:
+        _field("Labels", wording.labels(started.labels))
+    if started.placement is not None and started.placement.queue:
+        _field("Queue", wording.place(started.placement))
+    if started.timeout is not None:
+        _field("Timeout", wording.duration(started.timeout))
 
 
 def _totals(view: _View) -> str:
@@ -123,11 +170,13 @@ def _totals(view: _View) -> str:
 
 
 def _waits(view: _View) -> list[str]:
-    record, now = view.history.record, int(time.time() * 1000)
+    record, now = view.history.record, view.now
+    if record.queued and not record.closed:
+        return [view.activity.admission(now)]
     waits = [_wait(it, view, now) for it in view.activity.waiting_for()]
     has_work = record.owner is not None or (record.wake_at is not None and record.wake_at <= now)
     if has_work and not view.attended and record.hold is None and not record.closed:
-        waits.insert(0, f"a worker that has {record.identity.route}")
+        waits.insert(0, f"a worker that has {wording.route(record.identity.route)}")
     return waits
 
 
@@ -138,11 +187,19 @@ def _wait(pending: Pending, view: _View, now: int) -> str:
                 f"step {pending.name}, attempt {pending.attempt + 1} {wording.due(when, now)}, "
                 f"after {wording.one_line(pending.last_error or '')}"
             )
+        case Step(attempt=0):
+            return f"step {pending.name}, not begun yet"
+        case Step(job=str(key)):
+            job = view.dependants.get(key)
+            return (
+                f"step {pending.name}, attempt {pending.attempt}, "
+                f"{_job_state(job, pending.queue)} (job {key})"
+            )
         case Step():
             since = wording.duration(now - pending.since)
             return f"step {pending.name}, attempt {pending.attempt}, begun {since} ago"
         case Child():
-            child = view.children.get(pending.key)
+            child = view.dependants.get(pending.key)
             state = "not started" if child is None else reports.status(child)[0]
             return f"child {pending.name} with the key {pending.key}: {state}"
         case Timer():
@@ -154,7 +211,18 @@ def _wait(pending: Pending, view: _View, now: int) -> str:
             return f"signal {pending.name!r}"
 
 
+def _job_state(job: ExecutionInfo | None, queue: str | None) -> str:
+    if job is None or job.status.finished:
+        return f"has ended in queue {queue!r}"
+    if job.hold is not None:
+        return f"is held ({job.hold.kind}) in queue {queue!r}"
+    return f"waits in queue {queue!r}" if job.queued else f"runs from queue {queue!r}"
+
+
 def _value(label: str, value: object) -> None:
+    if is_sealed(value):
+        _field(label, (payloads.SEALED, "dim"))
+        return
     text, width = output.as_json(value), output.terminal_width()
     if width is not None and len(text) > width - _LABEL_WIDTH:
         text = output.as_json(value, indent=2)

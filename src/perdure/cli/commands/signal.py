@@ -5,8 +5,9 @@ from typing import Annotated
 import typer
 from msgspec import Raw
 
-from perdure.cli import inputs, options, output, stores
+from perdure.cli import inputs, options, output, payloads, stores
 from perdure.errors import UsageError
+from perdure.journal.sealing import PayloadCodec
 
 PARSING = {"ignore_unknown_options": True}
 """Lets a negative number through as the payload."""
@@ -15,10 +16,12 @@ PARSING = {"ignore_unknown_options": True}
 def signal(
     key: options.Key,
     name: Annotated[str, typer.Argument(metavar="NAME", help="The signal's name.")],
-    payload: Annotated[
-        str,
-        typer.Argument(metavar="JSON", help="The payload: JSON, @FILE, or @- for standard input."),
-    ] = "null",
+    payload: options.Payload = "null",
+    signal_id: Annotated[
+        str | None,
+        typer.Option("--id", metavar="ID", help="Of signals with one name and id, one arrives."),
+    ] = None,
+    codec: options.Codec = None,
     store: options.Store = options.DEFAULT_STORE,
     as_json: options.Json = False,
 ) -> None:
@@ -26,16 +29,24 @@ def signal(
 
     It is durable when this returns, and is kept until the workflow receives it.
     """
-    for word in (key, name, payload):
-        if word.startswith("--") and "--" not in sys.argv:
-            raise UsageError(f"No such option: {word}. `perdure signal --help` lists them.")
-    asyncio.run(_send(store, key, name, inputs.read_json(payload, "The payload")))
+    refuse_options("signal", key, name, payload)
+    raw = inputs.read_json(payload, "The payload")
+    asyncio.run(_send(store, payloads.load_codec(codec), key, name, raw, signal_id))
     if as_json:
         output.emit({"key": key, "signal": name, "accepted": True})
     else:
         output.say(f"Sent signal {name!r} to {key!r}.")
 
 
-async def _send(location: str, key: str, name: str, payload: Raw) -> None:
-    async with stores.client(location) as client:
-        await client.execution(key).signal(name, payload)
+def refuse_options(command: str, *words: str) -> None:
+    """What `PARSING` lets through by mistake."""
+    for word in words:
+        if word.startswith("--") and "--" not in sys.argv:
+            raise UsageError(f"No such option: {word}. `perdure {command} --help` lists them.")
+
+
+async def _send(
+    location: str, codec: PayloadCodec | None, key: str, name: str, payload: Raw, id: str | None
+) -> None:
+    async with stores.execution(location, key, codec) as execution:
+        await execution.signal(name, payload, id=id)

@@ -1,32 +1,94 @@
 import asyncio
+from typing import Annotated, NamedTuple
 
-from perdure.cli import options, output, reports, stores
-from perdure.cli.launch import Launch
+import typer
+from msgspec import Raw
+
+from perdure.cli import inputs, options, output, payloads, reports, stores
+from perdure.cli.launch import Launch, Terms
 from perdure.cli.targets import load_target
+from perdure.errors import UsageError
+from perdure.journal import ids
+from perdure.journal.sealing import PayloadCodec
 from perdure.runtime import ExecutionInfo
+
+
+class _Signal(NamedTuple):
+    name: str
+    payload: Raw
+    id: str | None
 
 
 def start(
     target: options.Target,
     given: options.Input = None,
     key: options.NewKey = None,
+    label: options.NewLabel = None,
+    priority: options.Priority = None,
+    partition: options.Partition = None,
+    dedupe: options.Dedupe = None,
+    delay: options.Delay = None,
+    timeout: options.Timeout = None,
+    signal: Annotated[
+        str | None,
+        typer.Option("--signal", metavar="NAME", help="Also send this signal, new key or not."),
+    ] = None,
+    payload: Annotated[
+        str | None, typer.Option("--payload", metavar="JSON|@FILE", help="That signal's payload.")
+    ] = None,
+    signal_id: Annotated[
+        str | None, typer.Option("--signal-id", metavar="ID", help="As for `signal --id`.")
+    ] = None,
+    codec: options.Codec = None,
     store: options.Store = options.DEFAULT_STORE,
     as_json: options.Json = False,
 ) -> None:
     """Start an execution for a worker to run, and print its key."""
     output.reserve_stdout()
-    info = asyncio.run(_start(Launch.of(load_target(target).workflow, given, key), store))
+    mail = _signal_of(key, signal, payload, signal_id)
+    terms = Terms(label, priority, partition, dedupe, delay, timeout)
+    launch = Launch.of(terms.applied_to(load_target(target).workflow), given, key)
+    info = asyncio.run(_start(launch, mail, store, payloads.load_codec(codec)))
     if as_json:
         output.emit(reports.as_object(info))
     else:
         output.say(info.key)
 
 
-async def _start(launch: Launch, location: str) -> ExecutionInfo:
-    exists = await launch.look(location) is not None
-    async with stores.client(location, create=True) as client:
-        execution = client.execution(launch.key) if exists else await launch.start(client)
+def _signal_of(
+    key: str | None, name: str | None, payload: str | None, id: str | None
+) -> _Signal | None:
+    if name is None:
+        if payload is not None or id is not None:
+            raise UsageError(
+                "--payload and --signal-id go with --signal NAME. "
+                "The workflow's own arguments go in --input."
+            )
+        return None
+    if key is None:
+        raise UsageError("--signal needs --key, to say which execution to signal or to start.")
+    return _Signal(
+        ids.check_name(name, "A signal's name"),
+        inputs.read_json("null" if payload is None else payload, "--payload"),
+        None if id is None else ids.check_name(id, "--signal-id"),
+    )
+
+
+async def _start(
+    launch: Launch, signal: _Signal | None, location: str, codec: PayloadCodec | None
+) -> ExecutionInfo:
+    exists = await launch.look(location, codec, compare_input=signal is None) is not None
+    async with stores.client(location, codec, create=True) as client:
+        execution = client.execution(launch.key)
+        if signal is not None and exists:
+            await execution.signal(signal.name, signal.payload, id=signal.id)
+        elif signal is not None:
+            await launch.start_with(client, *signal)
+        elif not exists:
+            await launch.start(client)
         info = await execution.info()
     if exists:
-        output.note(f"Execution {info.key!r} exists already, and is {reports.status(info)[0]}.")
+        sent = "" if signal is None else f" Sent it the signal {signal.name!r}."
+        state = reports.status(info)[0]
+        output.note(f"Execution {info.key!r} exists already, and is {state}.{sent}")
     return info

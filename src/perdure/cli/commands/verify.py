@@ -15,17 +15,16 @@ from perdure.journal import exchange, heads
 from perdure.journal.entries import Problem
 from perdure.journal.heads import NotedHead
 from perdure.runtime import inspection, upkeep
-from perdure.workflows.kind import EXECUTION
-
-_LARGEST_FILE = 16 * 1024**3
+from perdure.store.records import StreamRecord
+from perdure.workflows.kind import EXECUTION, JOB
 
 
 @dataclass
 class Findings:
     subject: str
     entries: int
-    problems: list[tuple[str | None, Problem]]
-    """Each with its stream's key, which a file does not have."""
+    problems: list[tuple[str | None, int | None, Problem]]
+    """Each with its stream's key and generation, which a file does not have."""
     heads: list[NotedHead] = field(default_factory=list)
 
     @property
@@ -63,7 +62,7 @@ def verify(
     """
     if (key is not None) + (file is not None) + (digest or against is not None) > 1:
         raise UsageError("Give either a KEY or --file, not both. Digests cover the whole store.")
-    noted = [] if against is None else heads.read(_text_of(against, "digest"))
+    noted = [] if against is None else heads.read(inputs.read_export(against, "digest"))
     if file is not None:
         found = _check_file(file)
     else:
@@ -82,49 +81,65 @@ def verify(
 
 def exit_on_problems(found: Findings, as_json: bool, beside_result: bool = False) -> None:
     """List them and exit with 3, if there are any."""
-    for stream, problem in found.problems:
+    for stream, generation, problem in found.problems:
         if as_json:
-            output.emit({"key": stream, **msgspec.structs.asdict(problem)})
+            output.emit(
+                {"key": stream, "generation": generation, **msgspec.structs.asdict(problem)}
+            )
         else:
             aside = " (quarantined)" if problem.quarantined else ""
             words = wording.one_line(describe(problem))
             tell = output.note if beside_result else output.say
-            tell((stream or found.subject, "bold"), f": {words}{aside}")
+            which = f" (generation {generation})" if generation else ""
+            tell((stream or found.subject, "bold"), f"{which}: {words}{aside}")
     if found.problems:
         count = wording.count(len(found.problems), "problem")
         output.note((f"Found {count}", "red"), f" in {found.scope}.")
         raise typer.Exit(exits.Code.BAD_STORE)
 
 
-def _text_of(path: str, what: str) -> str:
-    return inputs.read_text(path, f"The {what} from {inputs.name_of(path)}", _LARGEST_FILE)
-
-
 def _check_file(path: str) -> Findings:
-    entries, problems = exchange.verify_lines(_text_of(path, "journal"))
-    return Findings(inputs.name_of(path), entries, [(None, problem) for problem in problems])
+    entries, problems = exchange.verify_lines(inputs.read_export(path, "journal"))
+    return Findings(inputs.name_of(path), entries, [(None, None, it) for it in problems])
 
 
 async def _check_one(location: str, key: str) -> Findings:
+    """Each of its generations that has not been pruned."""
+    found, checked = Findings(repr(key), 0, []), 0
     async with stores.reading(location) as store:
-        history = await inspection.history_of(store, await inspection.find_execution(store, key))
-    return Findings(repr(key), len(history.entries), [(key, it) for it in history.problems])
+        record: StreamRecord | None = await inspection.find_execution(store, key)
+        while record is not None:
+            history, generation = (
+                await inspection.history_of(store, record),
+                record.identity.generation,
+            )
+            checked, found.entries = checked + 1, found.entries + len(history.entries)
+            found.problems[:0] = [(key, generation, it) for it in history.problems]
+            record = await store.generation(key, generation - 1)
+    if checked > 1:
+        found.subject = f"{wording.count(checked, 'generation')} of {key!r}"
+    return found
 
 
 async def check_store(location: str, noted: Sequence[NotedHead] = ()) -> Findings:
     kinds: Counter[str | None] = Counter()
-    found = Findings("", 0, [])
+    found, executions = Findings("", 0, []), set[str | None]()
     try:
         async with stores.reading(location) as store:
             with progress.bar("Verifying entries", await store.count()) as advance:
                 async for verdict in upkeep.verify_store(store, noted):
                     kinds[verdict.kind] += 1
                     found.entries += verdict.entries
-                    found.problems += [(verdict.key or location, it) for it in verdict.problems]
+                    if verdict.kind == EXECUTION.name:
+                        executions.add(verdict.key)
+                    stream = (verdict.key or location, verdict.head.generation if verdict.head else None)
+                    found.problems += [(*stream, problem) for problem in verdict.problems]
                     found.heads += [verdict.head] if verdict.head else []
                     advance(verdict.entries)
     except stores.NoStore as error:
         raise StoreError(str(error)) from None
-    executions = wording.count(kinds[EXECUTION.name], "execution")
-    found.subject = f"{executions} and {wording.count(kinds[SYSTEM.name], 'system stream')}"
+    rarer = {"earlier generation": kinds[EXECUTION.name] - len(executions), "job": kinds[JOB.name]}
+    counts = [wording.count(len(executions), "execution")]
+    counts += [wording.count(number, noun) for noun, number in rarer.items() if number]
+    found.subject = f"{', '.join(counts)} and {wording.count(kinds[SYSTEM.name], 'system stream')}"
     return found

@@ -3,36 +3,84 @@ from typing import Annotated
 
 import typer
 
-from perdure.cli import options, output, serving, stores
-from perdure.cli.targets import load_workflows
+from perdure.cli import options, output, payloads, serving, stores, times, wording
+from perdure.cli.targets import load_modules
+from perdure.errors import UsageError
+from perdure.workflows.catalogue import Catalogue
+from perdure.workflows.definitions import Step, Workflow
 
 
 def worker(
-    modules: Annotated[
-        list[str], typer.Argument(metavar="MODULE...", help="Python files or modules' names.")
-    ],
+    modules: options.Modules,
+    queue: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--queue",
+            metavar="NAME",
+            help="Of all queues, serve only this one. May be repeated. "
+            "Workflows on no queue are still served.",
+        ),
+    ] = None,
+    retention: Annotated[
+        str | None,
+        typer.Option(
+            "--retention", metavar="AGE", help="Keep removing what finished this long ago, as 30d."
+        ),
+    ] = None,
     lease: options.Lease = options.DEFAULT_LEASE_S,
     drain: options.Drain = 10.0,
     limit: options.Limit = None,
+    codec: options.Codec = None,
     store: options.Store = options.DEFAULT_STORE,
     as_json: options.Json = False,
 ) -> None:
-    """Serve workflows until stopped.
+    """Serve workflows, queues and schedules until stopped.
 
-    It runs every execution in the store whose workflow is in these modules or in those that they
-    import. Any number of workers can share a store.
+    It runs every execution and queued step in the store whose code is in these modules or in those
+    that they import. Any number of workers can share a store.
     """
     if as_json:
         output.reserve_stdout()
     limits = serving.parse_limits(limit)
-    service = serving.Service(load_workflows(modules), lease, drain, limits)
-    asyncio.run(serving.until_signal(_serve(service, store, as_json), drain, lambda: "Stopped."))
+    age = None if retention is None else times.age(retention, "--retention")
+    contents = load_modules(modules)
+    queues = contents.queues_to_serve(queue)
+    catalogue = Catalogue(contents.workflows, queues)
+    if not catalogue.served:
+        raise UsageError(
+            f"These modules declare nothing on {', '.join(queue or ())}. "
+            "Name the modules of its steps and workflows too."
+        )
+    service = serving.Service(
+        contents.workflows, queues, payloads.load_codec(codec), lease, drain, limits, age
+    )
+    work = _serve(service, _duties(catalogue), store, as_json)
+    asyncio.run(serving.until_signal(work, drain, lambda: "Stopped."))
 
 
-async def _serve(service: serving.Service, location: str, as_json: bool) -> None:
+def _duties(catalogue: Catalogue) -> dict[str, list[str]]:
+    served = catalogue.served.values()
+    return {
+        "workflows": sorted(it.digest for it in served if isinstance(it, Workflow)),
+        "steps": sorted(it.name for it in served if isinstance(it, Step)),
+        "queues": sorted({it.placing.queue.name for it in served if it.placing.queue}),
+        "schedules": sorted(it.name for it in catalogue.workflows.values() if it.schedule),
+    }
+
+
+async def _serve(
+    service: serving.Service, duties: dict[str, list[str]], location: str, as_json: bool
+) -> None:
     async with service.runtime(await stores.connect(location, create=True)) as runtime:
-        served = sorted(workflow.digest for workflow in service.workflows)
         if as_json:
-            output.emit({"ready": True, "store": location, "workflows": served})
-        output.note(("Worker ready", "green"), f" on {location}, serving {', '.join(served)}.")
+            output.emit({"ready": True, "store": location, **duties})
+        served = ", ".join([*duties["workflows"], *(f"step {name}" for name in duties["steps"])])
+        more = [
+            f" {it.title()}: {', '.join(duties[it])}."
+            for it in ("queues", "schedules")
+            if duties[it]
+        ]
+        if service.retention is not None:
+            more.append(f" Retention: {wording.duration(round(service.retention * 1000))}.")
+        output.note(("Worker ready", "green"), f" on {location}, serving {served}.", *more)
         await runtime.serve_forever()
