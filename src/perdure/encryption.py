@@ -46,7 +46,10 @@ class Encryption:
             raise BadValue(f"{variable} must hold id:key, or several with commas between. {_HOW}")
         if len({name for name, _, _ in pairs}) < len(pairs):
             raise BadValue(f"{variable} has two keys with one id. Give each its own.")
-        return cls({name: key for name, _, key in pairs})
+        try:
+            return cls({name: key for name, _, key in pairs})
+        except BadValue as error:
+            raise BadValue(f"In {variable}: {error}") from None
 
     @staticmethod
     def generate_key() -> str:
@@ -90,9 +93,11 @@ def _checked_id(name: object) -> bytes:
 
 
 def _checked_key(name: str, key: object) -> bytes:
+    if isinstance(key, bytes) and len(key) != _KEY_BYTES:
+        key = key.decode("latin-1")
     if isinstance(key, str):
-        try:
-            key = base64.b64decode(key.strip().replace("-", "+").replace("_", "/"), validate=True)
+        try:  # in either alphabet, padded or not
+            key = base64.b64decode(key.strip().rstrip("=") + "=", altchars="-_", validate=True)
         except ValueError:
             key = None
     if not isinstance(key, bytes) or len(key) != _KEY_BYTES:

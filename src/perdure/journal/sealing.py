@@ -23,7 +23,7 @@ _encode = msgspec.json.Encoder().encode
 
 
 class PayloadCodec(Protocol):
-    """Turns a value's JSON into what is stored, and back. Both run on the event loop."""
+    """Turns a value's JSON into what is stored, and back. Both must be quick and thread-safe."""
 
     def encode(self, data: bytes, /) -> bytes: ...
 
@@ -75,7 +75,16 @@ class Sealer:
                 "This payload was stored through a codec, and there is none here to read it. "
                 "Give the same one, as Runtime(codec=...) or with --codec."
             )
-        return Raw(_call(self.codec.decode, msgspec.json.decode(raw, type=_Sealed).data, "decode"))
+        try:
+            data = _call(self.codec.decode, msgspec.json.decode(raw, type=_Sealed).data, "decode")
+            data.decode()  # the next line does not look inside strings
+            return msgspec.json.decode(data, type=Raw)
+        except (ValueError, RecursionError):
+            # Let through, it would reach the workflow as a bad value, and be its failure.
+            raise CodecError(
+                "The codec's decode did not give back JSON. Give the codec and the key that "
+                "stored this payload."
+            ) from None
 
     def _seal_part(self, part: Raw | Failure) -> Raw | Failure:
         if isinstance(part, Raw):
@@ -99,7 +108,8 @@ def _call(method: Callable[[bytes], bytes], data: bytes, verb: str) -> bytes:
     except CodecError:
         raise
     except Exception as error:
-        raise CodecError(f"The codec could not {verb} a payload: {error!r}.") from error
+        # This becomes a hold's reason, which is stored as it is, and the error may quote `data`.
+        raise CodecError(f"The codec's {verb} raised {type(error).__name__}.") from error
     if not isinstance(result, bytes):
         raise CodecError(f"The codec's {verb} must return bytes, not {type(result).__name__}.")
     return result

@@ -60,6 +60,8 @@ class Request(Generic[T]):
 
     def _answer(self, outcome: Outcome) -> None:
         instance = self._instance
+        if (loop := running_loop()) is None or loop.instance is not instance:
+            raise UsageError("Only the workflow that received a request can answer it, not a step.")
         if self._id is None:
             return  # it came as a plain signal, so nobody is waiting
         if self._id not in instance.signals.unanswered:

@@ -1,8 +1,9 @@
 """A user's own SQL, in one transaction with perdure's writes."""
 
+import asyncio
 import contextlib
 import contextvars
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from typing import Any
 
 from perdure.engine.engine import Engine
@@ -21,6 +22,7 @@ class Transaction:
 
     async def execute(self, sql: str, parameters: Sequence[Any] = ()) -> list[tuple[Any, ...]]:
         """Run one statement in the store's own dialect, and give its rows."""
+        await asyncio.sleep(0)  # or a loop of statements would be deaf to its time limit
         return await self._shared.execute(sql, parameters)
 
 
@@ -43,14 +45,39 @@ def is_inside_one(engine: Engine) -> bool:
 
 @contextlib.asynccontextmanager
 async def opened(engine: Engine) -> AsyncIterator[SharedTransaction]:
-    async with engine.committer.transaction() as shared:
+    """Trouble with the store leaves it as a `StoreError`, whatever the user's code made of it."""
+    async with contextlib.AsyncExitStack() as stack:
+        with _stopping_if_broken(engine):
+            shared = await stack.enter_async_context(engine.committer.transaction())
         token = _open.set(current := [(engine, shared)])
         try:
             yield shared
+        except Exception:
+            with _stopping_if_broken(engine):
+                await _raise_if_store_failed(shared)
+            raise
         finally:
             current.clear()
             with contextlib.suppress(ValueError):  # it is being closed from another context
                 _open.reset(token)
+
+
+async def _raise_if_store_failed(shared: SharedTransaction) -> None:
+    try:
+        await shared.apply([])
+    except Exception as error:
+        if isinstance(error, StoreError):
+            raise
+
+
+@contextlib.contextmanager
+def _stopping_if_broken(engine: Engine) -> Iterator[None]:
+    try:
+        yield
+    except StoreError as error:
+        if not isinstance(error, StoreUnavailable):
+            engine.stop(error)
+        raise
 
 
 async def commit_with(
@@ -64,14 +91,11 @@ async def commit_with(
         return
     result: int | Refusal = Refusal.FENCED
     try:
-        (applied,) = await shared.apply([write])
-        if not isinstance(applied, Refusal):
-            await shared.commit()
-            result = applied
-    except StoreUnavailable:
-        pass
-    except StoreError as error:
-        node.engine.stop(error)
+        with contextlib.suppress(StoreError), _stopping_if_broken(node.engine):
+            (applied,) = await shared.apply([write])
+            if not isinstance(applied, Refusal):
+                await shared.commit()
+                result = applied
     finally:
         stream.settle(result)
         # The stream has run ahead of a commit that may not have landed. The store knows.

@@ -1,7 +1,8 @@
 """Transactions that hold a user's own SQL as well as ours."""
 
+import contextlib
 import sqlite3
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,11 @@ Apply = Callable[[sqlite3.Connection, Sequence[Operation[Any]]], list[Any]]
 
 _CONTROL = {sqlite3.SQLITE_TRANSACTION, sqlite3.SQLITE_ATTACH, sqlite3.SQLITE_DETACH}
 _READING = {sqlite3.SQLITE_READ, sqlite3.SQLITE_SELECT, sqlite3.SQLITE_FUNCTION}
-_HARMLESS_PRAGMAS = {"table_info", "table_xinfo", "table_list", "index_list", "index_info"}
+_HARMLESS_PRAGMAS = {
+    *("table_info", "table_xinfo", "table_list", "index_list", "index_info", "index_xinfo"),
+    *("foreign_key_list", "foreign_key_check"),
+    *("data_version", "page_size", "quick_check"),  # full-text tables and ALTER TABLE use these
+}
 
 
 class SqliteTransaction:
@@ -30,10 +35,11 @@ class SqliteTransaction:
         try:
             return db.execute(sql, parameters).fetchall()
         except sqlite3.Error as error:
-            if is_passing(error):
+            code = getattr(error, "sqlite_errorcode", None)
+            if is_passing(error) or code == sqlite3.SQLITE_CORRUPT:
                 self._lost = self._database.translated(error)
                 raise self._lost from error
-            if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_AUTH:
+            if code == sqlite3.SQLITE_AUTH:
                 raise UsageError(
                     "This SQL would control the transaction or the connection, or change a table "
                     "whose name starts with 'perdure_'. Those belong to perdure."
@@ -70,11 +76,35 @@ class SqliteTransaction:
         return self._db
 
 
-def checked_connection(connection: object, database: Database) -> sqlite3.Connection:
+@contextlib.contextmanager
+def borrowed(connection: object, database: Database) -> Iterator[sqlite3.Connection]:
+    """A caller's connection, fit for our statements. All of them take effect, or none."""
     if not isinstance(connection, sqlite3.Connection):
-        raise UsageError(f"The connection must be a sqlite3.Connection, not {connection!r}.")
-    if connection.row_factory is not None and connection.row_factory is not sqlite3.Row:
-        raise UsageError("The connection's row_factory must be None or sqlite3.Row.")
+        raise UsageError(
+            f"The connection must be a sqlite3.Connection, not a {type(connection).__name__}. "
+            "In Django, that is django.db.connection.connection."
+        )
+    factories = connection.row_factory, connection.text_factory
+    connection.row_factory, connection.text_factory = None, str
+    try:
+        _check(connection, database)
+        # SQLite waits for the write lock only in a transaction that has not read, so write first.
+        connection.execute("UPDATE perdure_clock SET floor = floor WHERE 0")
+        connection.execute("SAVEPOINT perdure")  # the caller may catch an error, and still commit
+        try:
+            yield connection
+        except BaseException:
+            if connection.in_transaction:
+                connection.execute("ROLLBACK TO perdure")
+            raise
+        finally:
+            if connection.in_transaction:
+                connection.execute("RELEASE perdure")
+    finally:
+        connection.row_factory, connection.text_factory = factories
+
+
+def _check(connection: sqlite3.Connection, database: Database) -> None:
     file = connection.execute("PRAGMA database_list").fetchone()[2]
     if database.path == MEMORY or not file or not Path(file).samefile(database.file):
         raise UsageError(
@@ -86,7 +116,6 @@ def checked_connection(connection: object, database: Database) -> sqlite3.Connec
             "The connection has no open transaction to share. Begin one first, "
             "or start the workflow in the ordinary way."
         )
-    return connection
 
 
 def _authorize(action: int, first: str | None, second: str | None, *_: str | None) -> int:
