@@ -17,6 +17,11 @@ PUBLIC = """
     random receive receive_request set_state step uuid4 workflow
 """
 
+TESTING = """
+    Crash CrashReport Outcome SkippingClock StepCall StepMock assert_replays check_crashes mock_step
+"""
+HEAVY = {"cronsim", "cryptography", "httpx", "pytest", "rich", "sqlite3", "typer"}
+
 # Under --strict an ignore that is not needed is an error, so each one asserts a rejection.
 TYPED = """
 import asyncio
@@ -95,6 +100,8 @@ async def main(order: Order) -> None:
         await runtime.start(checkout)  # type: ignore
 
 def script(order: Order) -> None:
+    assert_type(perdure.testing.SkippingClock().now(), datetime)
+    perdure.tasting  # type: ignore[attr-defined]
     with perdure.BlockingRuntime("shop.db", workflows=[checkout, ship]) as runtime:
         execution = runtime.start(checkout, order, key="a")
         assert_type(execution.result(timeout=5), int)
@@ -135,7 +142,14 @@ def test_every_public_exception_is_a_perdure_error():
 def test_importing_loads_nothing_heavy():
     loaded = python("-c", "import sys, perdure; print(*sys.modules)").split()
     assert "perdure.runtime" in loaded
-    assert not {"httpx", "rich", "typer", "sqlite3"}.intersection(loaded)
+    assert not {*HEAVY, "perdure.testing"}.intersection(loaded)
+
+
+def test_the_test_kit_loads_when_it_is_first_used_and_needs_no_pytest():
+    code = "import sys, perdure; perdure.testing.SkippingClock(); print(*sys.modules)"
+    assert not HEAVY.intersection(python("-c", code).split())
+    assert not hasattr(perdure, "tasting")
+    assert set(perdure.testing.__all__) == set(TESTING.split())
 
 
 def test_a_type_checker_infers_results_and_rejects_wrong_arguments(tmp_path):

@@ -1,5 +1,8 @@
 """Durable execution for Python: the machine dies, the work carries on."""
 
+import importlib as _importlib
+import typing as _typing
+
 from perdure.blocking import (
     BlockingExecution,
     BlockingRuntime,
@@ -122,3 +125,12 @@ __all__ = [
     "uuid4",
     "workflow",
 ]
+
+if _typing.TYPE_CHECKING:
+    from perdure import testing as testing
+else:
+
+    def __getattr__(name: str) -> object:
+        if name == "testing":  # loaded when first used, since only tests need it
+            return _importlib.import_module("perdure.testing")
+        raise AttributeError(f"module 'perdure' has no attribute {name!r}")

@@ -186,13 +186,17 @@ class Portal:
     ) -> Generator[T, None, None]:
         """The items of an async generator. `timeout` bounds the wait for each."""
         current = self._entrance()
-        while (item := self.call(lambda: anext(source, _END), timeout, what)) is not _END:
+
+        def items() -> Generator[T, None, None]:
             try:
-                yield item
+                while (item := self.call(lambda: anext(source, _END), timeout, what)) is not _END:
+                    yield item
             except GeneratorExit:
                 # With no wait, since the garbage collector may do this on any thread.
                 current.post(Errand(source.aclose).start)  # type: ignore[attr-defined]
                 raise
+
+        return items()
 
     @contextlib.contextmanager
     def inside(self, manager: AbstractAsyncContextManager[T]) -> Iterator["Block[T]"]:
