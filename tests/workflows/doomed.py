@@ -12,9 +12,11 @@ import select
 import signal
 import sys
 import time
+import traceback
 from pathlib import Path
 
 import perdure
+from perdure.engine.patience import persevere
 from perdure.store import open_store
 from perdure.store.operations import Claim, Tick, Write
 from tests.support.stores import Intercepted
@@ -74,7 +76,7 @@ async def work(directory, kind, clock, last):
         moment(operations)
         return results
 
-    store = Intercepted(await open_store(f"{directory}/test.db"), around)
+    store = Intercepted(await persevere(open_store, f"{directory}/test.db"), around)
     async with perdure.Runtime(store, [workflow], clock=clock) as runtime:
         await runtime.serve_forever()
 
@@ -84,8 +86,9 @@ def main(directory, kind):
     earliest = 1 if kind == "ticks" else 9
     try:
         while not select.select([sys.stdin], [], [], 0.005)[0]:
-            for pid in [it for it in alive if _has_been_killed(it)]:
-                alive.remove(pid)
+            while alive and (ended := os.waitpid(-1, os.WNOHANG))[0]:
+                alive.remove(ended[0])
+                assert os.waitstatus_to_exitcode(ended[1]) == -signal.SIGKILL
                 print("killed", flush=True)
             while len(alive) < WORKERS:
                 born += 1
@@ -94,18 +97,13 @@ def main(directory, kind):
                     try:
                         asyncio.run(work(directory, kind, clock, last))
                     finally:
+                        traceback.print_exc()
                         os._exit(1)
                 alive.add(pid)
     finally:
         for pid in alive:
             os.kill(pid, signal.SIGKILL)
             os.waitpid(pid, 0)
-
-
-def _has_been_killed(pid):
-    ended, status = os.waitpid(pid, os.WNOHANG)
-    assert not ended or os.waitstatus_to_exitcode(status) == -signal.SIGKILL
-    return bool(ended)
 
 
 if __name__ == "__main__":
