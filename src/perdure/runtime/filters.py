@@ -9,6 +9,7 @@ from perdure.errors import BadValue, UsageError
 from perdure.journal import ids
 from perdure.journal.status import Status
 from perdure.store.records import Selection
+from perdure.workflows.definitions import check_version
 from perdure.workflows.kind import EXECUTION
 from perdure.workflows.placing import check_labels
 
@@ -36,7 +37,7 @@ def selection(filters: Filters, newest_first: bool = False) -> Selection:
             known = ", ".join(Filters.__annotations__)
             raise UsageError(f"There is no filter {name!r}. The filters are {known}.")
     name_given, version = filters.get("workflow"), filters.get("version")
-    since, until = filters.get("since"), filters.get("until")
+    since, until, labels = filters.get("since"), filters.get("until"), filters.get("labels")
     if name_given is None and version is not None:
         raise UsageError("A version belongs to a workflow. Give that workflow's name too.")
     return Selection(
@@ -45,10 +46,10 @@ def selection(filters: Filters, newest_first: bool = False) -> Selection:
         current=True,
         statuses=_statuses(filters.get("status")),
         name=None if name_given is None else ids.check_name(name_given, "workflow"),
-        route=None if version is None else ids.check_name(f"{name_given}@{version}", "version"),
+        route=None if version is None else f"{name_given}@{check_version(version)}",
         created_from=None if since is None else from_datetime(since, "since"),
         created_before=None if until is None else from_datetime(until, "until"),
-        labels=tuple(check_labels(filters.get("labels") or {}).items()),
+        labels=() if labels is None else tuple(check_labels(labels).items()),
         newest_first=newest_first,
     )
 

@@ -30,30 +30,53 @@ class Verdict:
 
 
 async def verify_store(store: Store, noted: Iterable[NotedHead] = ()) -> AsyncIterator[Verdict]:
-    """Check every stream, each against its `noted` head if it has one. Work may go on."""
-    unmet = {(head.key, head.generation): head for head in noted}
-    await _excuse_pruned(store, unmet)  # first, since such a key may be in use again
+    """Check every stream, each against its `noted` head if it has one. Work may go on.
+
+    The noted heads must be in the order in which an earlier call gave them.
+    """
+    digest = _Digest(store, noted)
     async for history in inspection.histories(store, Selection()):
-        name = history.record.identity
-        earlier = unmet.pop((name.key, name.generation), None)
-        problems = history.problems + (earlier.check(history.entries) if earlier else [])
+        name, problems = history.record.identity, history.problems + await digest.check(history)
         yield Verdict(name.key, problems, len(history.entries), head_of(history), name.kind)
-    await _excuse_pruned(store, unmet)
-    for head in unmet.values():
+    for head in await digest.missing():
         yield Verdict(head.key, [Problem("DIGEST", None, "the stream is gone from the store")])
     if findings := await persevere(store.audit):
         yield Verdict(None, [Problem("STORE", None, finding) for finding in findings])
 
 
-async def _excuse_pruned(store: Store, unmet: dict[tuple[str, int], NotedHead]) -> None:
-    if not unmet:
-        return
-    async for history in inspection.histories(store, Selection(kind=SYSTEM.name)):
-        for entry in history.entries if history.damage is None else ():
-            for last in entry.event.heads if isinstance(entry.event, StreamsPruned) else ():
-                name = (last.key, last.generation)
-                if name in unmet and unmet[name].leads_to(last):
-                    del unmet[name]
+class _Digest:
+    """Noted heads. Each must be met by its stream, or by a record that the stream was pruned."""
+
+    def __init__(self, store: Store, noted: Iterable[NotedHead]) -> None:
+        self._store = store
+        self._unmet = {(head.key, head.generation): head for head in noted}
+        self._order = {name: place for place, name in enumerate(self._unmet)}
+        self._read_up_to: int | None = None
+
+    async def check(self, history: History) -> list[Problem]:
+        name = (history.record.identity.key, history.record.identity.generation)
+        problems = self._unmet[name].check(history.entries) if name in self._unmet else []
+        if problems:
+            await self._excuse_pruned()  # the key may be in use again
+        return problems if self._unmet.pop(name, None) else []
+
+    async def missing(self) -> list[NotedHead]:
+        if self._unmet:
+            await self._excuse_pruned()
+        return [*self._unmet.values()]
+
+    async def _excuse_pruned(self) -> None:
+        unmet, system = self._unmet, Selection(kind=SYSTEM.name)
+        async for record in inspection.selected(self._store, system, self._read_up_to):
+            self._read_up_to = record.row
+            history = await inspection.history_of(self._store, record)
+            # A record that is older than a stream is about an earlier use of its key.
+            place = self._order.get((record.identity.key, 0), len(self._order))
+            for entry in history.entries if history.damage is None else ():
+                for last in entry.event.heads if isinstance(entry.event, StreamsPruned) else ():
+                    name = (last.key, last.generation)
+                    if name in unmet and self._order[name] < place and unmet[name].leads_to(last):
+                        del unmet[name]
 
 
 def head_of(history: History) -> NotedHead | None:

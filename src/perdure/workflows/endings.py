@@ -60,17 +60,17 @@ def end_at_once(
 def dependants(entries: Sequence[Entry[Event]]) -> list[str]:
     """The keys of the children and jobs that an execution is still waiting for."""
     started = cast(ExecutionStarted, entries[0].event)
-    children: dict[int, str] = {}
+    key, generation = started.idempotency_key, started.generation
+    children: set[int] = set()
     awaited: dict[int, str] = {}
     for event in (entry.event for entry in entries):
         match event:
-            case events.InvokeScheduled(promise_id=position, child_key=str(key)):
-                children[position] = key
+            case events.InvokeScheduled(promise_id=position, child_key=str()):
+                children.add(position)  # in a fork, the recorded key may be the source's
             case events.InvokeStarted(promise_id=position) if event.queue is not None:
-                key = started.idempotency_key
-                awaited[position] = ids.job_key(key, position, started.generation, event.attempt)
+                awaited[position] = ids.job_key(key, position, generation, event.attempt)
             case events.InvokeStarted(promise_id=position) if position in children:
-                awaited[position] = children[position]
+                awaited[position] = ids.child_key(key, position, generation)
             case events.InvokeCompleted() | events.InvokeRetrying():
                 awaited.pop(event.promise_id, None)
     return [*awaited.values()]

@@ -36,7 +36,6 @@ _INPUTS = (
     events.TimerFired,
     events.SignalDelivered,
 )
-_MAIL = (events.SignalDelivered, events.CancelRequested)
 _DONE = events.Outcome(ok=Raw(b"null"))
 _LIBRARIES = (f"{Path(__file__).parents[1]}/", f"{Path(asyncio.__file__).parent}/")
 
@@ -145,16 +144,10 @@ class Recorder:
             self.blocked = False
 
     def ending_is_put_off(self) -> bool:
-        """On replay: whether the code had ended here, and its record waited for the first mail."""
+        """On replay: whether the code had ended here, and its record waited for one more input."""
         self.pass_patches()
         entry = self._peek()
-        if entry is None or isinstance(entry.event, events.Terminal):
-            return False
-        if isinstance(entry.event, events.ExecutionAwaiting) and entry.event.waiting_on == []:
-            self.blocked = True
-            self._next += 1
-            return self.ending_is_put_off() or self._peek() is None
-        return self.blocked and isinstance(entry.event, _MAIL)
+        return entry is not None and is_input(entry.event)
 
     def mismatch(self, entry: Entry[Event] | None, instead: str) -> NoReturn:
         if entry is None or is_input(entry.event):
