@@ -228,7 +228,7 @@ async def test_a_codec_that_fails_once_anywhere_only_holds(tmp_path):
                 raise ConnectionError
             return data[::-1]
 
-        async def release_holds():
+        async def release_the_hold():
             while True:
                 await asyncio.sleep(0.1)
                 async for record in inspection.records(client._engine().store):  # jobs too
@@ -237,10 +237,11 @@ async def test_a_codec_that_fails_once_anywhere_only_holds(tmp_path):
                         await client.execution(record.identity.key).release()
                         return
 
-        async def outlast_holds():
+        async def outlast_a_hold():
             with contextlib.suppress(perdure.Held):
                 return await take_tour(client)
-            await asyncio.wait([releasing])
+            await releasing
+            return await take_tour(client)
 
         sound = SimpleNamespace(encode=lambda data: data[::-1], decode=lambda data: data[::-1])
         async with (
@@ -248,8 +249,8 @@ async def test_a_codec_that_fails_once_anywhere_only_holds(tmp_path):
             worker(store, tour, child, codec=SimpleNamespace(encode=flaky, decode=flaky)),
             asyncio.TaskGroup() as group,
         ):
-            releasing = group.create_task(release_holds())
-            execution = await until(outlast_holds, 120)
+            releasing = group.create_task(release_the_hold())
+            execution = await outlast_a_hold()
             releasing.cancel()
             assert [it.value async for it in execution.output()].count(f"{MARK}-output") == 1
         await assert_verifies(store)
