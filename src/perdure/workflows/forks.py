@@ -42,9 +42,10 @@ class Fork:
             if isinstance(event, InvokeCompleted) and event.result.error is None
             if event.promise_id in opened and event.promise_id != position
         }
-        self._paused_at = entries[cut - 1 if position is None else opened[position]].recorded_at
-        if position is not None:
-            cut = self._before_the_call(history[:cut], opened[position])
+        call = None if position is None else opened.get(position)
+        self._paused_at = entries[call or cut - 1].recorded_at
+        if call is not None:
+            cut = self._before_the_call(history[:cut], call)
         self._kept = entries[:cut]
         self._open = {*opened} - {_promise(it) for it in history[:cut] if type(it) in _RESOLUTIONS}
         last = self._kept[-1].sequence
