@@ -32,10 +32,15 @@ async def opened(path):
 
 
 async def histories(path, kind=None):
-    """Every stream's verified history, by key."""
+    """Every stream's verified history, by key, or by `key#generation` for an earlier one."""
+
+    def name_of(record):
+        name = record.identity
+        return f"{name.key}#{name.generation}" if record.superseded else name.key
+
     async with opened(path) as store:
         return {
-            record.identity.key: await inspection.history_of(store, record)
+            name_of(record): await inspection.history_of(store, record)
             async for record in inspection.records(store, kind)
         }
 

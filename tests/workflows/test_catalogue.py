@@ -10,7 +10,6 @@ import perdure
 from perdure import Cron, Queue, Rate
 from perdure.workflows.catalogue import Catalogue
 from tests.support.sites import result_of
-from tests.workflows.queueing import queue_holds
 
 
 def queued(name="job", queue=None, answer=None):
@@ -149,18 +148,21 @@ async def test_a_step_that_is_found_late_runs_with_one_warning(calm_site, caplog
     assert caplog.text.count("found the step 'job' only when it was called") == 1
 
 
-async def test_a_late_step_that_conflicts_waits_and_does_not_stop_the_worker(calm_site, caplog):
+async def test_a_late_step_that_conflicts_holds_its_caller_and_not_the_worker(calm_site):
     known = queued("known", Queue("q", 1))
     other = calling(known, "other")
-    await calm_site.start(hiding(queued("late", Queue("q", 2))), children=[other])
-    await queue_holds(calm_site, waiting=1)
+    execution = await calm_site.start(hiding(queued("late", Queue("q", 2))), children=[other])
+    with pytest.raises(perdure.Held, match="Two queues are named 'q'"):
+        await result_of(execution)
+    await execution.release()
+    with pytest.raises(perdure.Held, match="Two queues are named 'q'"):
+        await result_of(execution)
     await result_of(await calm_site.client.start(other))
-    assert "cannot serve the step 'late'. Two queues are named 'q'" in caplog.text
 
 
-async def test_a_late_step_with_the_name_of_another_is_reported(calm_site, caplog):
-    await calm_site.run(hiding(queued("job", Queue("a")), beside=queued("job", Queue("b"))))
-    assert "Two queued steps are named 'job'" in caplog.text
+async def test_a_late_step_with_the_name_of_another_holds_its_caller(calm_site):
+    with pytest.raises(perdure.Held, match="Two queued steps are named 'job'"):
+        await calm_site.run(hiding(queued("job", Queue("a")), beside=queued("job", Queue("b"))))
 
 
 def test_names_that_workers_could_confuse_are_refused():

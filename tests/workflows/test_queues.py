@@ -258,12 +258,10 @@ async def test_a_workflow_under_worker_concurrency_counts_while_it_is_idle(calm_
         await perdure.receive("end")
 
     first, _ = await start_all(site, flow, "ab")
-    await site.serve(flow, probe, resident=2)
+    await site.serve(flow, probe, resident=1)
     await recorded(first, "ExecutionAwaiting")
     await results(await asyncio.gather(*(site.client.start(probe) for _ in range(10))))
     await queue_holds(site, waiting=1, running=1)
-    with pytest.raises(perdure.BadValue, match=r"worker_concurrency .* resident \(1\)"):
-        await worker(site, flow, limits=perdure.Limits(resident=1)).__aenter__()
 
 
 async def test_reindex_restores_the_queue_from_the_journals(calm_site):

@@ -13,11 +13,11 @@ from perdure.cli.choosing import Typed, parse_labels
 from perdure.cli.contents import AnyWorkflow
 from perdure.errors import BadValue, KeyConflict
 from perdure.journal import ids, values
+from perdure.journal.ids import name_in
 from perdure.journal.sealing import PayloadCodec
 from perdure.journal.wording import excerpt
 from perdure.runtime import Execution, Runtime
 from perdure.store.records import StreamRecord
-from perdure.workflows.definitions import name_in
 from perdure.workflows.signature import Arguments
 
 

@@ -35,12 +35,12 @@ class Pending(Protocol):
 
 
 class _Request:
-    def __init__(self, operation: Operation[Any]) -> None:
+    def __init__(self, operation: Operation[Any] | Callable[[], Operation[Any]]) -> None:
         self.answer: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
         self._operation = operation
 
     def take(self) -> Operation[Any]:
-        return self._operation
+        return self._operation() if callable(self._operation) else self._operation
 
     def settle(self, result: Any) -> None:
         if not self.answer.done():
@@ -78,7 +78,8 @@ class Committer:
         if self._arrival is not None and not self._arrival.done():
             self._arrival.set_result(None)
 
-    async def submit(self, operation: Operation[R]) -> R:
+    async def submit(self, operation: Operation[R] | Callable[[], Operation[R]]) -> R:
+        """A function is called for its operation only when the commit is about to begin."""
         request = _Request(operation)
         self.enqueue(request)
         result: R = await request.answer

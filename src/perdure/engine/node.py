@@ -214,7 +214,11 @@ class Node:
             self._next_suspect_at = monotonic + _PROBATION_S
         # Queues take turns at going first, so that a long one cannot use up all the room.
         gates = self._gates = self._gates[1:] + self._gates[:1]
-        claim = Claim(self.id, [*self._routes], now - 1, min(room, _CLAIM_BATCH), suspect, gates)
+        routes, limit = [*self._routes], min(room, _CLAIM_BATCH)
+
+        def claim() -> Claim:  # rate limits go by its time, so that must be fresh
+            return Claim(self.id, routes, engine.clock.now() - 1, limit, suspect, gates)
+
         return await engine.committer.submit(claim) > 0
 
     def _wake_at(self, when: int | None) -> None:

@@ -13,7 +13,7 @@ from perdure.engine.committer import Committer
 from perdure.engine.history import Kind
 from perdure.engine.limits import Limits
 from perdure.engine.tail import Tail
-from perdure.errors import CodecError
+from perdure.errors import CodecError, UsageError
 from perdure.journal.entries import Origin
 from perdure.journal.events import Event
 from perdure.journal.sealing import Sealer
@@ -133,9 +133,9 @@ class Stream(Tail):
         self._depart(Departure(hold=hold))
 
     def trip(self, error: Exception) -> None:
-        """Hold after an error in the codec or in perdure, which must not stop other streams."""
-        if isinstance(error, CodecError):
-            self.hold(Hold(CODEC, str(error)))
+        """Hold after an error outside the stream's own code, which must not stop the others."""
+        if isinstance(error, UsageError):  # a worker that is set up otherwise may get further
+            self.hold(Hold(CODEC if isinstance(error, CodecError) else MISMATCH, str(error)))
             return
         log.error("Cannot run %r.", self.identity.key, exc_info=error)
         self.hold(Hold("error", f"perdure could not run it: {error!r}. Please report this."))
@@ -241,7 +241,7 @@ class Stream(Tail):
         head, effects = self.head, len(self._effects)
         try:
             self.actor.before_commit()
-        except CodecError as error:
+        except Exception as error:
             self.rewind(head)
             del self._effects[effects:]
             self.trip(error)

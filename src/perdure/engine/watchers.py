@@ -28,6 +28,10 @@ class Watchers:
         events = (event for events in self._listening.values() for event in events)
         return not (all(it.done() for it in futures) and all(it.is_set() for it in events))
 
+    @property
+    def at_rest(self) -> bool:
+        return not self._nudged.is_set()
+
     @contextlib.contextmanager
     def listening(self, key: str) -> Iterator[asyncio.Event]:
         """An event that is set whenever the key may have new notes, or may have stopped."""

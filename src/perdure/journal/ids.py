@@ -22,6 +22,11 @@ def root_id(component_digest: str, key: str, generation: int = 0) -> str:
     return sha256(msgspec.json.encode((component_digest, key, generation))).hexdigest()
 
 
+def name_in(digest: str) -> str:
+    """A digest without its version."""
+    return digest.rpartition("@")[0]
+
+
 def promise_id(execution_id: str, position: int) -> str:
     return f"{execution_id}.{position}"
 

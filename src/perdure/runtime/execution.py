@@ -13,13 +13,14 @@ from perdure.engine.stream import Stream
 from perdure.errors import AlreadyFinished, BadValue, Held, KeyConflict, PerdureError, UsageError
 from perdure.journal import events, exchange, failures, ids, values
 from perdure.journal.events import Outcome
+from perdure.journal.ids import name_in
 from perdure.journal.status import Status
 from perdure.runtime import inspection, sending, termination
 from perdure.runtime.inspection import ExecutionInfo
 from perdure.store.operations import Release
 from perdure.store.records import Note, StreamRecord, Topic
 from perdure.workflows import messages, notes
-from perdure.workflows.definitions import Workflow, check_version, name_in
+from perdure.workflows.definitions import Workflow, check_version
 from perdure.workflows.forks import Fork
 from perdure.workflows.kind import EXECUTION, outcome_of
 

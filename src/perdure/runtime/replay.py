@@ -18,12 +18,13 @@ from perdure.engine.stream import Stream
 from perdure.journal import events, exchange
 from perdure.journal.entries import Entry
 from perdure.journal.events import Event, ExecutionStarted
+from perdure.journal.ids import name_in
 from perdure.journal.sealing import PayloadCodec, Sealer
 from perdure.store import open_store
 from perdure.workflows import kind
 from perdure.workflows.attempts import StepRunner
 from perdure.workflows.catalogue import Catalogue
-from perdure.workflows.definitions import Workflow, name_in
+from perdure.workflows.definitions import Workflow
 from perdure.workflows.instance import Instance
 
 Verdict = Literal["fits", "differs", "no-version", "unknown", "damaged"]

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import copy
+import functools
 import os
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Mapping
 from random import Random, SystemRandom
@@ -48,7 +49,8 @@ class Runtime:
     `store` is the path of a SQLite file, or `":memory:"`. `lease` is how long a frozen worker
     keeps its executions. On leaving, steps in flight get `drain` to finish; the rest run again
     on the next worker. With `queues`, it serves those queues and no others. With `retention`, a
-    worker removes what finished that long ago. `clock` and `entropy` are for tests.
+    worker removes what finished that long ago. `adopt` lets an application's own database become
+    the store. `clock` and `entropy` are for tests.
     """
 
     def __init__(
@@ -59,6 +61,7 @@ class Runtime:
         queues: Iterable[Queue] | None = None,
         codec: PayloadCodec | None = None,
         retention: Duration | None = None,
+        adopt: bool = False,
         lease: Duration = 15,
         drain: Duration = 2,
         limits: Limits | None = None,
@@ -68,6 +71,7 @@ class Runtime:
         if not isinstance(store, str | os.PathLike) and not hasattr(store, "commit"):
             raise UsageError(f"The store must be a path or ':memory:', not {store!r}.")
         self._store = store
+        self._open_store = functools.partial(open_store, adopt=adopt)
         self._catalogue = Catalogue(workflows, queues)
         self._sealer = Sealer(codec)
         self._retention_ms = None if retention is None else to_ms(retention, "retention")
@@ -88,7 +92,7 @@ class Runtime:
             raise UsageError("This runtime is already open. Enter it once.")
         store = self._store
         if isinstance(store, str | os.PathLike):
-            store = await persevere_for(OPENING_PATIENCE_S, open_store, store)
+            store = await persevere_for(OPENING_PATIENCE_S, self._open_store, store)
         self._open = engine = Engine(store, self._clock, self._entropy, self._limits, self._sealer)
         try:
             await engine.open()
@@ -162,10 +166,11 @@ class Runtime:
         """
         engine, mail = self._engine(), sending.signal(signal, payload)
         start = Start(engine, workflow, args, kwargs, ids.check_key(key))
-        if (record := await engine.find(key)) is not None:
-            start.check_name(record.identity.route)
         message_id = sending.message_id(engine, mail, id)
-        start.refuse_duplicate(await sending.send(engine, key, mail, message_id, start.creation()))
+        refusal = await sending.send(engine, key, mail, message_id, start.creation())
+        start.refuse_duplicate(refusal)
+        if refusal is not None:
+            start.check_name((await inspection.find_execution(engine.store, key)).identity.route)
         return self._handle(start)
 
     @contextlib.asynccontextmanager

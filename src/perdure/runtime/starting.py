@@ -10,13 +10,13 @@ from perdure.engine.stream import Stream
 from perdure.errors import Duplicate, KeyConflict
 from perdure.journal import events, ids
 from perdure.journal.events import Event
+from perdure.journal.ids import name_in
 from perdure.journal.wording import excerpt
 from perdure.runtime import inspection
 from perdure.store.operations import Opening, Operation, Refusal, Taken, Write
 from perdure.store.records import StreamRecord
 from perdure.workflows import kind
 from perdure.workflows.catalogue import checked
-from perdure.workflows.definitions import name_in
 
 
 class Start:

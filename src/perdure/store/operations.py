@@ -58,7 +58,7 @@ class Post(Operation[Refusal | Taken | None]):
     once: bool = False
     """Keep a receipt, and accept the same id again without posting it."""
     opening: "Write | None" = None
-    """Creates the stream first, if no stream has the key."""
+    """Creates the stream first, if no stream has the key. One of another name gives `EXISTS`."""
 
 
 class Keep(Operation[None]):

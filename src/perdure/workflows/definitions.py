@@ -224,10 +224,6 @@ def check_version(version: str | int) -> str:
     return str(version)
 
 
-def name_in(digest: str) -> str:
-    return digest.rpartition("@")[0]
-
-
 def _enclosing_names(fn: Callable[..., Any]) -> dict[str, Any]:
     """The classes and aliases local to the function in which `fn` is being defined."""
     outer, nested, _ = getattr(fn, "__qualname__", "").rpartition(".<locals>.")

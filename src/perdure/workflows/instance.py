@@ -108,7 +108,9 @@ class Instance(Actor):
         self._restoring = self.replaying = False
 
     def resume(self) -> None:
-        if self._main.done():
+        if self._main.done() and not self.stream.behind:
+            self._fire_before(self.clock.now())  # a deadline may have passed
+        if self._main.done() and not self.loop.halted:
             self.recorder.now = self.clock.now()
             self._react(None, self.recorder.cause, 0)  # the end was put off until the first mail
         self._wake()

@@ -45,7 +45,8 @@ decoder: "msgspec.json.Decoder[Mail]" = msgspec.json.Decoder(Mail)
 def message(message_id: str, to: str, stamp: int, mail: Mail, sealer: Sealer) -> Message:
     body = encode(sealer.seal(mail))
     if isinstance(mail, Cancel):
-        return Message(message_id, to, stamp, body, urgent=True, final=mail.terminate)
+        final = mail.terminate or mail.quiet  # only a job is cancelled quietly, and has no clean-up
+        return Message(message_id, to, stamp, body, urgent=True, final=final)
     return Message(message_id, to, stamp, body)
 
 

@@ -7,7 +7,6 @@ from typing import Any
 from perdure.engine.engine import Engine
 from perdure.engine.node import Node
 from perdure.engine.residents import Route
-from perdure.errors import BadValue, UsageError
 from perdure.workflows.attempts import StepRunner
 from perdure.workflows.catalogue import Catalogue
 from perdure.workflows.definitions import Definition, Step, Workflow
@@ -21,7 +20,6 @@ log = logging.getLogger("perdure")
 
 class Worker:
     def __init__(self, engine: Engine, catalogue: Catalogue, lease_ms: int) -> None:
-        _check_room(catalogue, engine.limits.resident)
         engine.node = self.node = Node(engine, lease_ms)
         self.runner = StepRunner(self.node, self._expect)
         self._catalogue = catalogue
@@ -53,35 +51,17 @@ class Worker:
         served = self._catalogue.served.get(route)
         if served and (served.signature is definition.signature or isinstance(served, Workflow)):
             return
-        self._warned.add(route)
         if queue is None or isinstance(definition, Workflow):
+            self._warned.add(route)
             log.warning(
                 "%s is not one of this runtime's workflows, so it waits for a worker that has it.",
                 route,
             )
             return
-        try:
-            self._catalogue.serve(definition)
-        except UsageError as error:  # this runs inside a commit, which must not fail for it
-            log.error("This runtime cannot serve the %s. %s", definition.label, error)
-            return
+        self._catalogue.serve(definition)  # a clash of names holds the caller
         self._take_on()
         log.warning(
             "This runtime found the %s only when it was called, and may miss it after a restart. "
             "Name its queue, as in Runtime(..., queues=[...]).",
             definition.label,
-        )
-
-
-def _check_room(catalogue: Catalogue, resident: int) -> None:
-    """Workflows under `worker_concurrency` stay in memory, where what they wait for needs room."""
-    staying = sum(
-        gate.worker_concurrency or 0
-        for gate in catalogue.gates()
-        if any(isinstance(catalogue.served[route], Workflow) for route in gate.routes)
-    )
-    if staying >= resident:
-        raise BadValue(
-            f"worker_concurrency keeps up to {staying:,} workflows in memory, and the limit "
-            f"resident ({resident:,}) leaves no room for other work. Lower one or raise the other."
         )

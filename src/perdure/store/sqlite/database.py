@@ -53,7 +53,7 @@ class Database:
         self._commit_s = 2 * _SLOW_COMMIT_S  # a moving average, which starts out wary
 
     @classmethod
-    async def open(cls, path: str, create: bool) -> "Database":
+    async def open(cls, path: str, create: bool, adopt: bool = False) -> "Database":
         size = 0 if path == MEMORY else _size_of(Path(path), create)
         try:
             connection = sqlite3.connect(
@@ -66,16 +66,16 @@ class Database:
             raise StoreError(f"Cannot open {path}: {error}. Check its permissions.") from None
         database = cls(path, connection, NoLocks() if path == MEMORY else FileLocks(Path(path)))
         try:
-            await database._prepare(size, create)
+            await database._prepare(size, create, adopt)
         except BaseException:
             database.close()
             raise
         return database
 
-    async def _prepare(self, size: int, create: bool) -> None:
+    async def _prepare(self, size: int, create: bool, adopt: bool) -> None:
         if size == 1:  # SQLite takes a file of one byte for an empty database
             raise schema.not_a_store(self.path)
-        ready = await self.read(lambda db: schema.is_ready(db, self.path))
+        ready = await self.read(lambda db: schema.is_ready(db, self.path, adopt))
         if not ready and not create:
             raise _no_store(self.path)
         try:
@@ -87,7 +87,7 @@ class Database:
         except (sqlite3.Error, OSError) as error:
             raise self.translated(error) from error
         if not ready:
-            await self.write(lambda db: schema.create(db, self.path))
+            await self.write(lambda db: schema.create(db, self.path, adopt))
 
     async def read(self, query: Callable[[sqlite3.Connection], T]) -> T:
         """Run `query` on one snapshot."""
@@ -126,8 +126,7 @@ class Database:
         try:
             if self._thread is not None and (large or self._commit_s > _SLOW_COMMIT_S):
                 # Shielded, because the write lock is released only when it has run.
-                flight = self._thread.submit(self._end, "COMMIT")
-                await asyncio.shield(asyncio.wrap_future(flight))
+                await asyncio.shield(_off_the_loop(self._thread, lambda: self._end("COMMIT")))
             else:
                 self._end("COMMIT")
         except (sqlite3.Error, OSError) as error:
@@ -193,7 +192,7 @@ class Database:
             if self.path == MEMORY:
                 async with self._turn:
                     return work(self._db)
-            return await asyncio.to_thread(run)
+            return await _off_the_loop(None, run)
         except (sqlite3.Error, OSError) as error:
             raise self.translated(error) from error
 
@@ -209,6 +208,16 @@ class Database:
         if _code(error) == sqlite3.SQLITE_NOTADB:
             return schema.not_a_store(self.path)
         return StoreDamaged(f"{self.path} is damaged: {error}. Restore it from a backup.")
+
+
+def _off_the_loop(executor: ThreadPoolExecutor | None, work: Callable[[], T]) -> asyncio.Future[T]:
+    loop = asyncio.get_running_loop()
+    try:
+        return loop.run_in_executor(executor, work)
+    except RuntimeError:  # once the main thread has ended, executors take no more work
+        done: asyncio.Future[T] = loop.create_future()
+        done.set_result(work())
+        return done
 
 
 def is_passing(error: Exception) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from perdure.journal.ids import name_in
 from perdure.store import operations as op
 from perdure.store.operations import Refusal, Taken
 from perdure.store.records import LATE_ARRIVALS, READY, WITHDRAWN, Message, Note
@@ -18,14 +19,16 @@ _NOTE = "FROM perdure_notes WHERE key = ?1 AND topic = ?2 AND name = ?3"
 
 def post(tx: Transaction, post: op.Post) -> Refusal | Taken | None:
     message, key = post.message, post.message.to
-    if post.once and tx.run(f"SELECT 1 {_NOTE}", (key, "receipt", message.id)).fetchone():
-        return None
     if post.opening is not None and isinstance(created := tx.do(post.opening), Taken):
         return created
-    found = tx.run(f"SELECT id, closed, queued {_OF_KEY}", (key,)).fetchone()
+    found = tx.run(f"SELECT id, closed, queued, route {_OF_KEY}", (key,)).fetchone()
     if found is None:
         return Refusal.UNKNOWN
-    row, closed, queued = found
+    row, closed, queued, route = found
+    if post.opening is not None and name_in(route) != name_in(post.opening.identity.route):
+        return Refusal.EXISTS
+    if post.once and tx.run(f"SELECT 1 {_NOTE}", (key, "receipt", message.id)).fetchone():
+        return None
     _insert(tx, key, message, front=message.final or (message.urgent and queued))
     tx.saw(message.hlc)
     if closed:

@@ -163,16 +163,26 @@ def not_a_store(path: str) -> StoreError:
     )
 
 
-def is_ready(db: sqlite3.Connection, path: str) -> bool:
-    """True for a store that we can use, False for an empty database. Refuses all else."""
+def is_ready(db: sqlite3.Connection, path: str, adopt: bool = False) -> bool:
+    """True for a store that we can use, False for a database to make one of. Refuses all else."""
     application, version, objects = db.execute(
         """
         SELECT application_id, user_version, (SELECT count(*) FROM sqlite_master)
         FROM pragma_application_id, pragma_user_version
         """
     ).fetchone()
-    if (application, version, objects) == (0, 0, 0):
-        return False
+    if (application, version) == (0, 0):
+        if adopt or not objects:
+            return False
+        raise StoreError(
+            f"{path} is not a perdure store, and was left as it is. Name a store or a new path, "
+            "or add perdure's tables to this database with `perdure init`."
+        )
+    if adopt and application != APPLICATION_ID:
+        raise StoreError(
+            f"{path} cannot become a store, because another program has set its application_id "
+            "or user_version, which perdure needs. It was left as it is."
+        )
     if application != APPLICATION_ID or version < 1:
         raise not_a_store(path)
     if version > FORMAT_VERSION:
@@ -183,7 +193,7 @@ def is_ready(db: sqlite3.Connection, path: str) -> bool:
     return True
 
 
-def create(db: sqlite3.Connection, path: str) -> None:
-    if not is_ready(db, path):  # another process may have got there first
+def create(db: sqlite3.Connection, path: str, adopt: bool = False) -> None:
+    if not is_ready(db, path, adopt):  # another process may have got there first
         for statement in _SCHEMA:
             db.execute(statement)

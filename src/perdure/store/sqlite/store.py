@@ -40,8 +40,8 @@ class SqliteStore:
         self._data_version: int | None = None
 
     @classmethod
-    async def open(cls, path: str, *, create: bool = True) -> "SqliteStore":
-        return cls(await Database.open(path, create))
+    async def open(cls, path: str, *, create: bool = True, adopt: bool = False) -> "SqliteStore":
+        return cls(await Database.open(path, create, adopt))
 
     async def commit(self, operations: Sequence[Operation[Any]]) -> list[Any]:
         size = 0
