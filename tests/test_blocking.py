@@ -86,6 +86,18 @@ def test_the_facade_has_every_method_and_parameter_of_the_async_api(cls):
         assert not inspect.iscoroutinefunction(mirror)
 
 
+def test_every_constructor_argument_reaches_the_async_runtime(monkeypatch):
+    given = {name: object() for name in inspect.signature(perdure.Runtime).parameters}
+    signature, passed = inspect.signature(perdure.Runtime), {}
+
+    def note(self, *args, **kwargs):
+        passed.update(signature.bind(*args, **kwargs).arguments)
+
+    monkeypatch.setattr(perdure.Runtime, "__init__", note)
+    perdure.BlockingRuntime(**given)
+    assert passed == given
+
+
 def test_a_caller_can_talk_to_an_execution(runtime):
     execution = runtime.start(desk, key="desk")
     assert execution.ask("double", 4, type=int, id="a") == execution.ask("double", 5, id="a") == 8

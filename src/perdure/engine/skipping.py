@@ -173,7 +173,7 @@ async def _look_from_afar(
 
 
 def _at_rest(engine: "Engine", steps_too: bool) -> bool:
-    if not engine.committer.at_rest or engine.watchers._nudged.is_set():
+    if not (engine.committer.at_rest and engine.watchers.at_rest):
         return False
     if (node := engine.node) is None:
         return True
