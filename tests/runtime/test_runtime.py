@@ -298,3 +298,17 @@ async def test_a_path_that_is_no_store_is_explained_and_left_alone(tmp_path, nam
     with pytest.raises(perdure.StoreError, match=message):
         await Runtime(tmp_path / name).__aenter__()
     assert notes.read_text() == "my notes"
+
+
+async def test_signal_with_start_never_reaches_another_workflow_that_won_the_key(store):
+    @perdure.workflow
+    async def rival() -> None:
+        pass
+
+    async with perdure.Runtime(store) as client:
+        _, error = await asyncio.gather(
+            client.start(rival, key="k"),
+            client.signal_with_start(perdure.workflow(name="mine")(rival.fn), key="k", signal="s"),
+            return_exceptions=True,
+        )
+    assert isinstance(error, perdure.KeyConflict)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+import perdure
 from perdure import NotFound, StoreDamaged, StoreError, StoreUnavailable, UsageError
 from perdure.store import open_store
 from perdure.store.operations import Join, Leave
@@ -123,3 +124,23 @@ async def test_a_node_is_known_dead_once_its_lock_is_free(store):
             await worker.commit([Join("a", 60_000, 1, [], ())])
             assert (await watcher.survey("b", [])).dead == []
         assert (await watcher.survey("b", [])).dead == ["a"]
+
+
+async def test_an_application_s_database_becomes_a_store_only_on_request(store):
+    with contextlib.closing(sqlite3.connect(store)) as db:
+        db.executescript("CREATE TABLE orders (id); INSERT INTO orders VALUES (7)")
+    with pytest.raises(StoreError, match="perdure init"):
+        await open_store(store)
+    for options in ({"adopt": True}, {}, {"adopt": True}):
+        async with perdure.Runtime(store, **options) as runtime, runtime.transaction() as tx:
+            assert await tx.execute("SELECT id FROM orders") == [(7,)]
+
+
+@pytest.mark.parametrize("pragma", ["application_id", "user_version"])
+async def test_a_database_whose_marks_are_in_use_is_not_adopted(store, pragma):
+    with contextlib.closing(sqlite3.connect(store)) as db:
+        db.executescript(f"CREATE TABLE orders (id); PRAGMA {pragma} = 3")
+    before = Path(store).read_bytes()
+    with pytest.raises(StoreError, match="cannot become a store"):
+        await open_store(store, adopt=True)
+    assert Path(store).read_bytes() == before
