@@ -33,9 +33,9 @@ async def tally(total: int) -> int:
     perdure.emit(total)
     request = await perdure.receive_request("add", int)
     request.reply(total)
-    if not request.payload:
-        return total + await doubler(factor)
-    perdure.continue_as_new(tally, total + request.payload)
+    if request.payload:
+        perdure.continue_as_new(tally, total + request.payload)
+    return total + await doubler(factor)
 
 
 @perdure.workflow(schedule=perdure.Cron("0 0 1 1 *", "Asia/Tokyo", missed="skip"))
