@@ -1,17 +1,21 @@
+import asyncio
 import shutil
 from pathlib import Path
 
 import pytest
 
-from tests.cli.shell import Shell
+import perdure
+from tests.cli import plant
+from tests.cli.shell import PATIENCE_S, Shell
 
 FLOWS = Path(__file__).with_name("flows.py")
 
 
 @pytest.fixture
 def shell(tmp_path):
-    """A directory with `flows.py` and no store."""
+    """A directory with `flows.py`, `plant.py` and no store."""
     shutil.copy(FLOWS, tmp_path)
+    shutil.copy(plant.__file__, tmp_path)
     with Shell(tmp_path) as shell:
         yield shell
 
@@ -36,3 +40,18 @@ def used(shell, _history):
     """The same with a store, which has the executions done, failed, held and busy."""
     shutil.copy(_history, shell.directory)
     return shell
+
+
+@pytest.fixture
+def through_api(shell, monkeypatch):
+    """Runs `work(runtime)` on the shell's store, which is quicker than a command for each step."""
+    monkeypatch.chdir(shell.directory)
+
+    def run(work, workflows=(), **options):
+        async def main():
+            async with perdure.Runtime(shell.store, workflows, **options) as runtime:
+                return await asyncio.wait_for(work(runtime), PATIENCE_S)
+
+        return asyncio.run(main())
+
+    return run

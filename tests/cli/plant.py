@@ -50,9 +50,9 @@ async def tally(total: int = 0) -> int:
     while (request := await perdure.receive_request("add", int)).payload < 0:
         request.fail(ValueError("no negatives"))
     request.reply(total + request.payload)
-    if not request.payload:
-        return total
-    perdure.continue_as_new(tally, total + request.payload)
+    if request.payload:
+        perdure.continue_as_new(tally, total + request.payload)
+    return total
 
 
 @perdure.workflow

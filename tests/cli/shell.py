@@ -65,6 +65,11 @@ class Shell(contextlib.ExitStack):
         process.send_signal(number)
         return self.finish(process, code)
 
+    def worker(self, *words):
+        """The process, once it is ready, and what it says that it serves."""
+        process = self.spawn("worker", *words, "--json", "--drain", "0")
+        return process, json.loads(process.stdout.readline())
+
     def terminal(self):
         terminal = Terminal()
         self.callback(terminal.close)
@@ -91,6 +96,9 @@ class Shell(contextlib.ExitStack):
 
     def wait_for_file(self, name):
         _until((self.directory / name).exists)
+
+    def wait_until_gone(self, key):
+        _until(lambda: not self.sql("SELECT 1 FROM perdure_streams WHERE key = ?", key))
 
     def wait_for_entry(self, text, key):
         def is_there():

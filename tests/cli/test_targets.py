@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from perdure.cli.targets import load_modules, load_target
+from perdure.cli.targets import load_codec, load_modules, load_target
 from perdure.errors import UsageError
 
 ONE = "import perdure\n@perdure.workflow(name='the-only')\nasync def only(): ...\n"
@@ -37,6 +37,36 @@ def test_a_file_that_another_has_imported_is_loaded_once(shell):
     shell.write("one.py", ONE)
     shell.write("first.py", "import one")
     assert len(load_modules(["first.py", "one.py"]).workflows) == 1
+
+
+def test_a_version_is_chosen_by_its_name_and_never_guessed(shell):
+    shell.write("two.py", "from plant import greet_v1, greet_v2")
+    assert load_target("two:greet@1").workflow.version == "1"
+    assert load_target("two:greet_v2").workflow.version == "2"
+    for target in ("two", "two:greet", "two:greet@3"):
+        with pytest.raises(UsageError, match=r"has greet@1, greet@2\. Name one, as in two:"):
+            load_target(target)
+
+
+def test_a_queued_step_that_no_workflow_names_is_served_all_the_same(shell):
+    spare = "import plant, perdure\n@perdure.step(queue=perdure.Queue('spare'))\ndef idle(): ..."
+    shell.write("more.py", spare)
+    queues = load_modules(["more"]).queues_to_serve(None)
+    assert {queue.name for queue in queues} == {"spare", "presses", "orders"}
+
+
+@pytest.mark.parametrize(
+    ("name", "complaint"),
+    [
+        ("plant", "module:name or file.py:name"),
+        ("plant:nothing", "plant has no codec 'nothing'"),
+        ("plant:press", "the methods encode and decode"),
+        ("perdure:Encryption", "is a class"),
+    ],
+)
+def test_what_is_no_codec_is_explained(name, complaint):
+    with pytest.raises(UsageError, match=complaint):
+        load_codec(name)
 
 
 def test_a_file_does_not_replace_a_loaded_module_of_its_name(shell):

@@ -5,12 +5,11 @@ from collections.abc import Callable
 from typing import Annotated
 
 import typer
-from msgspec.structs import replace
 
 from perdure.cli import exits, options, output, reports, stores, wording
 from perdure.cli.choosing import Choice
 from perdure.errors import UsageError
-from perdure.runtime import ExecutionInfo, filters, inspection
+from perdure.runtime import ExecutionInfo, bulk, filters
 
 
 def _command(forced: bool, description: str) -> Callable[..., None]:
@@ -79,9 +78,8 @@ async def _stop_all(
     location: str, which: filters.Filters, reason: str, forced: bool, dry_run: bool
 ) -> list[str]:
     if dry_run:
-        unfinished = replace(filters.selection(which), unfinished=True)
         async with stores.reading(location) as store:
-            return [it.identity.key async for it in inspection.selected(store, unfinished)]
+            return await bulk.unfinished_keys(store, filters.selection(which))
     async with stores.client(location) as client:
         return await client.cancel_all(reason, terminate=forced, **which)
 

@@ -74,7 +74,8 @@ def verify(
             output.emit(line)
     tell(("Verified", "green"), f" {found.scope}: no problems.")
     if against is not None:
-        tell(f"The store passes through every head of digest {heads.seal(noted).digest}.")
+        name = heads.seal(noted).digest
+        tell(f"The store passes through every head of digest {name}, or records its pruning.")
     if digest:
         tell(f"Digest: {heads.seal(found.heads).digest}")
 
@@ -132,7 +133,10 @@ async def check_store(location: str, noted: Sequence[NotedHead] = ()) -> Finding
                     found.entries += verdict.entries
                     if verdict.kind == EXECUTION.name:
                         executions.add(verdict.key)
-                    stream = (verdict.key or location, verdict.head.generation if verdict.head else None)
+                    stream = (
+                        verdict.key or location,
+                        verdict.head.generation if verdict.head else None,
+                    )
                     found.problems += [(*stream, problem) for problem in verdict.problems]
                     found.heads += [verdict.head] if verdict.head else []
                     advance(verdict.entries)
