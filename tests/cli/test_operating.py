@@ -148,6 +148,16 @@ def test_a_worker_with_retention_prunes(stocked):
     assert "Retention: 0 ms" in stocked.stop(worker).stderr
 
 
+def test_init_adds_a_store_to_an_applications_database_and_may_be_repeated(shell):
+    shell.sql("CREATE TABLE mine AS SELECT 7")
+    assert "`perdure init`" in shell.refusal("start", "plant:order", code=3)
+    assert shell.object("init") == {"store": "perdure.db", "ready": True}
+    shell("start", "plant:order", "--key", "k")
+    shell("init")
+    assert (keys(shell, "list"), shell.sql("SELECT * FROM mine")) == (["k"], [(7,)])
+    assert "Name a file" in shell.refusal("init", "--store", ":memory:")
+
+
 def test_help_lists_the_commands_in_panels_and_in_full(shell):
     text = shell("--help").stdout
     assert re.search(r"^Operate:\n  cancel +Ask", text, re.M)

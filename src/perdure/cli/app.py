@@ -12,6 +12,7 @@ from perdure.cli.commands import (
     backup,
     cancel,
     fork,
+    init,
     journal,
     keygen,
     listing,
@@ -53,6 +54,7 @@ _PANELS: dict[str, dict[str, Callable[..., None]]] = {
         "replay": replay.replay,
     },
     "Keep the store": {
+        "init": init.init,
         "verify": verify.verify,
         "prune": prune.prune,
         "reindex": reindex.reindex,

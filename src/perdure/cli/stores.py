@@ -24,10 +24,10 @@ class NoStore(NotFound):
     """Nothing is at the store's path, and this command creates nothing."""
 
 
-async def connect(location: str, *, create: bool) -> Store:
+async def connect(location: str, *, create: bool, adopt: bool = False) -> Store:
     """The store as a worker needs it: once it is open, an outage only stalls the caller."""
     try:
-        return await _briefly(functools.partial(open_store, location, create=create))
+        return await _briefly(functools.partial(open_store, location, create=create, adopt=adopt))
     except NotFound as error:
         raise NoStore(f"{error} Name one with --store or {STORE_VARIABLE}.") from None
 
