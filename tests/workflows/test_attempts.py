@@ -1,6 +1,7 @@
 """Steps: where they run, retries and time-outs."""
 
 import asyncio
+import contextlib
 import functools
 import threading
 from datetime import datetime, timedelta
@@ -249,3 +250,49 @@ async def test_seconds_and_timedeltas_become_the_same_milliseconds(calm_site):
     assert [step.timeout_ms for step in variants] == [90_000] * 2
     assert (await entries(execution, "TimerScheduled"))[0]["duration"] == 7
     assert (calm_site.work.retry, calm_site.work.timeout_ms) == (None, None)
+
+
+async def test_threads_that_have_timed_out_leave_room_for_other_steps(calm_site):
+    release = threading.Event()
+
+    @perdure.step(timeout=0.02, retry=perdure.Retry(3, backoff=0))
+    def hangs() -> None:
+        release.wait()
+
+    @perdure.step
+    def quick() -> str:
+        return "ran"
+
+    @perdure.workflow
+    async def flow() -> str:
+        with contextlib.suppress(TimeoutError):
+            await hangs()
+        return await quick()
+
+    try:
+        assert await result_of(await calm_site.start(flow, threads=1)) == "ran"
+    finally:
+        release.set()
+
+
+@pytest.mark.parametrize("queue", [None, "any"])
+async def test_a_draining_worker_leaves_steps_that_wait_for_a_thread_to_the_next(store, queue):
+    began, release = [], threading.Event()
+
+    @perdure.step(queue=queue and perdure.Queue(queue))
+    def slow(number: int) -> None:
+        began.append(number)
+        release.wait()
+
+    @perdure.workflow
+    async def flow() -> None:
+        await asyncio.gather(*map(slow, range(6)))
+
+    async with perdure.Runtime(store, [flow], drain=60, limits=perdure.Limits(threads=2)) as first:
+        await first.start(flow, key="k")
+        await until(lambda: len(began) == 2)
+        asyncio.get_running_loop().call_soon(release.set)  # by then it is draining
+    assert len(began) == 2
+    async with perdure.Runtime(store, [flow]) as second:
+        await result_of(second.execution("k"))
+    assert sorted(began) == [*range(6)]

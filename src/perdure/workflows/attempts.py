@@ -10,6 +10,7 @@ from typing import Any
 
 from msgspec import Raw
 
+from perdure.engine.authority import Authority
 from perdure.engine.node import Node
 from perdure.engine.patience import persevere
 from perdure.engine.stream import Stream
@@ -21,7 +22,7 @@ from perdure.store.records import Topic
 from perdure.workflows import notes, transactions
 from perdure.workflows.definitions import Definition, Step
 from perdure.workflows.signature import Arguments
-from perdure.workflows.threads import Threads
+from perdure.workflows.threads import Slot, Threads
 
 current_attempt: contextvars.ContextVar["Attempt"] = contextvars.ContextVar("perdure_attempt")
 
@@ -47,8 +48,7 @@ class StepRunner:
         self.node = node
         self.expect = expect
         """Hears of each child or queued step that this node leaves in the store."""
-        self.threads = Threads()
-        self.thread_slots = asyncio.Semaphore(node.engine.limits.threads)
+        self.threads = Threads(node.engine.limits.threads)
         self.context = contextvars.copy_context()
         self.tasks: dict[Attempt, asyncio.Task[None]] = {}
 
@@ -71,6 +71,9 @@ class Attempt:
     stopped = False
     ended = False
     last_heartbeat: Raw | None = None
+    waiting = False
+    """For a thread or for the transaction. A node that drains does not wait for such attempts."""
+    _slot: Slot | None = None
     _in_thread = False
     _deadline: Alarm | None = None
     _silence: Alarm | None = None
@@ -105,7 +108,9 @@ class Attempt:
         self.stopped = True
         self._disarm()
         task = self._runner.tasks.get(self)
-        if task is not None and not self._in_thread:  # a thread cannot be recalled
+        if self._in_thread and self._slot is not None:  # a thread cannot be recalled
+            self._slot.abandon()
+        elif task is not None:
             task.add_done_callback(lambda _: self._runner.tasks.pop(self, None))
             task.cancel()
 
@@ -166,7 +171,9 @@ class Attempt:
         return Outcome(ok=result)
 
     async def _run_in_thread(self) -> Any:
-        async with self._runner.thread_slots:
+        self.waiting = self._runner.threads.free.locked()
+        async with Slot(self._runner.threads) as self._slot:
+            self._stop_waiting()
             await self._begin()
             self._in_thread = True
             try:
@@ -183,7 +190,9 @@ class Attempt:
 
         async def try_once() -> Outcome | None:
             await self._runner.node.lease.until_valid()
+            self.waiting = True
             async with transactions.opened(self.engine) as shared:
+                self._stop_waiting()
                 self._arm()
                 try:
                     outcome = self._success(await self._work()(), check=True)
@@ -198,6 +207,12 @@ class Attempt:
                 return None
 
         return await persevere(try_once)
+
+    def _stop_waiting(self) -> None:
+        if self.waiting and self.stream.authority is not Authority.ACTIVE_OWNER:
+            self.stopped = True  # it is left to the next worker
+            raise asyncio.CancelledError
+        self.waiting = False
 
     async def _recall_heartbeat(self) -> None:
         key, call = self.info.execution_key, self.info.idempotency_key

@@ -16,6 +16,7 @@ from msgspec.structs import replace
 
 from perdure.clock import physical_ms
 from perdure.engine.actor import Actor
+from perdure.engine.authority import Authority
 from perdure.engine.stream import CODEC, Stream
 from perdure.engine.timers import Alarm
 from perdure.errors import AlreadyFinished, BadValue, CodecError
@@ -152,11 +153,15 @@ class Instance(Actor):
 
     @property
     def busy(self) -> bool:
-        return bool(self.invocations.in_flight)
+        calls = self.invocations.in_flight.values()
+        if self.stream.authority is Authority.ACTIVE_OWNER:
+            return bool(calls)
+        return any(call.running is None or not call.running.waiting for call in calls)
 
     @property
     def wake_at(self) -> int | None:
-        return ORPHANED if self.invocations.ready or self.busy else self.agenda.earliest()
+        calls = self.invocations
+        return ORPHANED if calls.ready or calls.in_flight else self.agenda.earliest()
 
     @property
     def timer_count(self) -> int:

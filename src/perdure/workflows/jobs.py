@@ -9,6 +9,7 @@ from typing import Any, cast
 from msgspec import Raw
 
 from perdure.engine.actor import Actor
+from perdure.engine.authority import Authority
 from perdure.engine.stream import Stream
 from perdure.errors import CodecError
 from perdure.journal import events, ids
@@ -84,7 +85,9 @@ class JobRun(Actor):
 
     @property
     def busy(self) -> bool:
-        return self._started
+        if self._attempt is None or self._stream.authority is Authority.ACTIVE_OWNER:
+            return self._started
+        return not self._attempt.waiting
 
     @property
     def wake_at(self) -> int:

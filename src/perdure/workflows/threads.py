@@ -7,19 +7,61 @@ a stopped worker's process alive.
 import asyncio
 import contextlib
 import contextvars
+import logging
 import queue
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
+
+log = logging.getLogger("perdure")
+
+MOST_ABANDONED = 1000
+_WARN_EVERY = 50
 
 _Ended = tuple[Any, BaseException | None]
 _Job = tuple[Callable[[], Any], contextvars.Context, "asyncio.Future[_Ended]"]
 
 
-class Threads:
-    """Runs each job at once. The caller limits how many it hands in."""
+class Slot:
+    """The right to use a thread."""
 
-    def __init__(self) -> None:
+    def __init__(self, threads: "Threads") -> None:
+        self._threads = threads
+        self._abandoned = False
+
+    async def __aenter__(self) -> Self:
+        await self._threads.free.acquire()
+        return self
+
+    async def __aexit__(self, *error: object) -> None:
+        if self._abandoned:
+            self._threads.abandoned -= 1
+        else:
+            self._threads.free.release()
+
+    def abandon(self) -> None:
+        """Nobody waits for this thread any more, so it must not keep other steps waiting."""
+        threads = self._threads
+        if self._abandoned or threads.abandoned == MOST_ABANDONED:
+            return
+        self._abandoned = True
+        threads.abandoned += 1
+        threads.free.release()
+        if threads.abandoned % _WARN_EVERY == 0:
+            log.warning(
+                "%d threads are still inside steps that timed out or were cancelled. Past %d they "
+                "keep other steps waiting. Give blocking calls time-outs of their own.",
+                threads.abandoned,
+                MOST_ABANDONED,
+            )
+
+
+class Threads:
+    """Runs each job at once. The caller holds a slot for it."""
+
+    def __init__(self, slots: int) -> None:
+        self.free = asyncio.Semaphore(slots)
+        self.abandoned = 0
         self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
         self._threads = 0
         self._busy = 0
