@@ -172,3 +172,10 @@ async def test_bad_paging_is_refused(store, paging):
     async with perdure.Runtime(store) as client:
         with pytest.raises(perdure.BadValue, match=f"{next(iter(paging))} must be"):
             await keys(client, **paging)
+
+
+@pytest.mark.parametrize("empty", [{"labels": {}}, {"workflow": None}])
+async def test_a_filter_that_is_empty_by_accident_does_not_stop_everything(store, empty):
+    async with perdure.Runtime(store) as client:
+        with pytest.raises(perdure.UsageError, match="Every filter is empty"):
+            await client.cancel_all(**empty)

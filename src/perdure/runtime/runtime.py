@@ -257,9 +257,12 @@ class Runtime:
         self, reason: str = "", *, terminate: bool = False, **which: Unpack[Filters]
     ) -> list[str]:
         """Cancel or terminate each unfinished execution that passes the filters. Gives its key."""
-        return await bulk.stop_all(
-            self._engine(), self.execution, filters.selection(which), reason, terminate
-        )
+        selection = filters.selection(which)
+        if which and not any(which.values()):
+            raise UsageError(
+                "Every filter is empty. To stop all executions, give no filter at all."
+            )
+        return await bulk.stop_all(self._engine(), self.execution, selection, reason, terminate)
 
     async def queues(self) -> list[QueueInfo]:
         """How much is delayed, waiting and running in each queue that has any work."""

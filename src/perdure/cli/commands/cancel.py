@@ -81,7 +81,8 @@ async def _stop_all(
         async with stores.reading(location) as store:
             return await bulk.unfinished_keys(store, filters.selection(which))
     async with stores.client(location) as client:
-        return await client.cancel_all(reason, terminate=forced, **which)
+        given = which if any(which.values()) else filters.Filters()
+        return await client.cancel_all(reason, terminate=forced, **given)
 
 
 def _report_all(keys: list[str], forced: bool, dry_run: bool, as_json: bool) -> None:
