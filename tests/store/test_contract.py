@@ -281,6 +281,17 @@ async def test_a_stream_whose_owners_keep_dying_is_claimed_alone(db):
     assert (await db.record("k")).crashes == 0
 
 
+async def test_many_suspects_come_back_by_halves_and_the_last_alone(db):
+    for number in range(15):
+        await db.do(creation(f"other{number}", owner="a"))
+    for _ in range(SUSPECT_AFTER):
+        await db.claim("a", limit=100)
+        await db.lapse("a")
+        await db.do(Reap("a"))
+        await db.join("a")
+    assert [await db.claim("a", limit=100, suspect=True) for _ in range(6)] == [8, 4, 2, 1, 1, 0]
+
+
 @pytest.mark.guarantee("CLK-7", "REC-7")
 async def test_the_floor_is_the_highest_stamp_wherever_that_is(db):
     await db.do(await db.next_write("k", hlc=100))

@@ -245,6 +245,28 @@ async def test_the_work_of_a_claim_does_not_grow_with_the_backlog(db, partitions
     assert 0 < await cost(200, 10_000) < small * 1.5
 
 
+async def test_partitions_that_have_used_up_their_rate_are_not_walked_again(db):
+    hourly, steps = gate(partition_rate=RateLimit(1, 3_600_000)), []
+
+    async def cost(first, last):
+        for name in ("first", "second"):
+            await db.store.commit(
+                [creation(f"{name}{n}", partition=f"{n}") for n in range(first, last)]
+            )
+        while (await db.survey(hourly)).next_wake == READY:
+            await db.end(await db.claim(hourly))
+        steps.clear()
+        db.store._database._db.set_progress_handler(lambda: steps.append(1), 10)
+        assert (await db.survey(hourly)).next_wake == NOW + 3_600_000
+        db.store._database._db.set_progress_handler(None, 0)
+        return len(steps)
+
+    small = await cost(0, 50)
+    assert 0 < await cost(50, 1000) < small * 1.5
+    assert await db.claim(hourly, now=NOW + 3_599_999) == ""
+    assert len((await db.claim(hourly, now=NOW + 3_600_000)).split()) == 100
+
+
 async def schedule(db):
     (record,) = await db.store.schedules()
     return record

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from perdure.clock import HybridClock
+from perdure.clock import HybridClock, physical_ms
 from perdure.engine import authority
 from perdure.engine.actor import Actor
 from perdure.engine.authority import Authority, Trigger
@@ -13,12 +13,12 @@ from perdure.engine.committer import Committer
 from perdure.engine.history import Kind
 from perdure.engine.limits import Limits
 from perdure.engine.tail import Tail
-from perdure.errors import CodecError, UsageError
+from perdure.errors import CodecError, StoreDamaged, UsageError
 from perdure.journal.entries import Origin
 from perdure.journal.events import Event
 from perdure.journal.sealing import Sealer
 from perdure.store.operations import Departure, Effect, Keep, Refusal, Write
-from perdure.store.records import Hold, Identity, Inbox, Message, StreamRecord
+from perdure.store.records import END_OF_TIME, Hold, Identity, Inbox, Message, StreamRecord
 
 log = logging.getLogger("perdure")
 
@@ -137,6 +137,9 @@ class Stream(Tail):
         if isinstance(error, UsageError):  # a worker that is set up otherwise may get further
             self.hold(Hold(CODEC if isinstance(error, CodecError) else MISMATCH, str(error)))
             return
+        if isinstance(error, StoreDamaged):
+            self.hold(Hold("damaged", f"{error} Restore the store from a backup."))
+            return
         log.error("Cannot run %r.", self.identity.key, exc_info=error)
         self.hold(Hold("error", f"perdure could not run it: {error!r}. Please report this."))
 
@@ -161,6 +164,8 @@ class Stream(Tail):
             if not self.writable:
                 return
             if message.id not in self._read:
+                if physical_ms(message.hlc) > END_OF_TIME:
+                    raise StoreDamaged(f"The message {message.id!r} has an impossible stamp.")
                 self._clock.observe(message.hlc)
                 if not self.actor.deliver(message):
                     return

@@ -259,9 +259,7 @@ class Runtime:
         """Cancel or terminate each unfinished execution that passes the filters. Gives its key."""
         selection = filters.selection(which)
         if which and not any(which.values()):
-            raise UsageError(
-                "Every filter is empty. To stop all executions, give no filter at all."
-            )
+            raise UsageError("Every filter is empty. To stop all executions, give no filter.")
         return await bulk.stop_all(self._engine(), self.execution, selection, reason, terminate)
 
     async def queues(self) -> list[QueueInfo]:

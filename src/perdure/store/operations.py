@@ -156,7 +156,8 @@ class Claim(Operation[int]):
     """Take up to `limit` unowned streams that are due, each at a new epoch. Gives how many.
 
     With the room that is left, admits waiting streams as far as their `gates` allow.
-    With `suspect`, takes one suspect instead, and clears those that the node has outlived.
+    With `suspect`, clears the suspects that the node has outlived, and instead takes half of those
+    that are left, or one alone if it has been on probation before.
     """
 
     node: str

@@ -11,9 +11,11 @@ READY = 0
 ORPHANED = -1
 """Its owner died, or left while it had work to do."""
 SUSPECT = -2
-"""Its owners keep dying, so it is claimed alone."""
+"""Its owners keep dying, so it is claimed on probation."""
 WITHDRAWN = -3
 """It is only to be ended, so no queue's limit keeps it waiting."""
+END_OF_TIME = 2**46
+"""Later than any time that perdure stores."""
 
 SUSPECT_AFTER = 3
 """Deaths of a stream's owners, with no progress between them, that make it a suspect."""

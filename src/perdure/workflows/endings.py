@@ -1,13 +1,16 @@
 """What an ending means for other streams, and endings that need none of the execution's code."""
 
+import contextlib
 from collections.abc import Sequence
-from typing import cast
+from typing import Any, cast
 
 from perdure.engine.stream import Stream
 from perdure.engine.tail import Tail
+from perdure.errors import BadValue
 from perdure.journal import events, ids
 from perdure.journal.entries import Entry, Origin
 from perdure.journal.events import Event, ExecutionStarted
+from perdure.journal.values import Codec, equivalent
 from perdure.store.operations import Post
 from perdure.store.records import Message
 from perdure.workflows import messages
@@ -79,3 +82,17 @@ def dependants(entries: Sequence[Entry[Event]]) -> list[str]:
 def is_terminate(message: Message) -> bool:
     mail = messages.read(message) if message.urgent else None
     return isinstance(mail, messages.Cancel) and mail.terminate
+
+
+def alike(result: Codec[Any], recorded: events.Terminal, ending: events.Terminal) -> bool:
+    """Of two endings of one type. Messages and the next generation's input may differ."""
+    match recorded, ending:
+        case events.ExecutionCompleted(first, None), events.ExecutionCompleted(second, None):
+            with contextlib.suppress(BadValue):
+                return equivalent(result.decode(first), result.decode(second))
+            return False
+        case events.ExecutionCompleted(_, digest), events.ExecutionCompleted(_, other_digest):
+            return digest is not None and other_digest is not None
+        case events.ExecutionFailed(error), events.ExecutionFailed(other):
+            return error.type == other.type
+    return True

@@ -5,9 +5,8 @@ waits, and then record either that wait or the end.
 """
 
 import asyncio
-import contextlib
 import contextvars
-import inspect
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, cast
 
@@ -20,7 +19,7 @@ from perdure.engine.authority import Authority
 from perdure.engine.stream import CODEC, Stream
 from perdure.engine.timers import Alarm
 from perdure.errors import AlreadyFinished, BadValue, CodecError
-from perdure.journal import events, failures, ids, values
+from perdure.journal import events, failures, ids
 from perdure.journal.entries import Entry, Origin
 from perdure.journal.events import Event
 from perdure.store.operations import Effect
@@ -32,8 +31,9 @@ from perdure.workflows.evolving import continuation_in
 from perdure.workflows.invocations import Invocations
 from perdure.workflows.loop import MOST_CALLBACKS, Halted, WorkflowLoop
 from perdure.workflows.promises import Agenda, Promises
-from perdure.workflows.recorder import Recorder, own_line
+from perdure.workflows.recorder import Recorder
 from perdure.workflows.signals import Signals
+from perdure.workflows.source_lines import waiting_line
 from perdure.workflows.timers import Timers
 
 _INPUTS_PER_SLICE = 500
@@ -67,7 +67,7 @@ class Instance(Actor):
         self.signals = Signals(self)
         self.patches: dict[str, bool] = {}
         self.replaying = False
-        self.recorder.where = self._waiting_at
+        self.recorder.where = lambda: waiting_line(workflow.fn, getattr(self, "_main", None))
         self._cancel: events.CancelRequested | None = None
         self._deadline: int | None = None
         self._started_at = 0
@@ -321,23 +321,9 @@ class Instance(Actor):
             return None if self._restoring else self.recorder.act(self._ending)
         if self.recorder.ending_is_put_off():
             return None
-        return self.recorder.act(self._ending, self._same_ending)
-
-    def _same_ending(self, recorded: events.Terminal, ending: events.Terminal) -> bool:
-        """Only a check of new code replays a journal to its end."""
-        match recorded, ending:
-            case events.ExecutionCompleted(first, None), events.ExecutionCompleted(second, None):
-                decode = self.workflow.signature.result.decode
-                with contextlib.suppress(BadValue):
-                    return values.equivalent(decode(first), decode(second))
-                return False
-            case events.ExecutionCompleted(_, first_next), events.ExecutionCompleted(
-                _, second_next
-            ):
-                return first_next is not None and second_next is not None
-            case events.ExecutionFailed(error), events.ExecutionFailed(other):
-                return error.type == other.type
-        return True
+        # Only a check of new code replays a journal to its end.
+        same = functools.partial(endings.alike, self.workflow.signature.result)
+        return self.recorder.act(self._ending, same)
 
     def _end(self, ending: events.Terminal) -> None:
         stream, yields = self.stream, self._cancel is None
@@ -370,15 +356,6 @@ class Instance(Actor):
         for effect in self._outgoing:
             self.stream.send(effect)
         self._outgoing.clear()
-
-    def _waiting_at(self) -> str | None:
-        """The innermost line of the workflow's own at which its main task waits, else its first."""
-        frames, awaited = [], getattr(self, "_main", None) and self._main.get_coro()
-        while (frame := getattr(awaited, "cr_frame", None)) is not None:
-            frames.append(frame)
-            awaited = getattr(awaited, "cr_await", None)
-        code = getattr(inspect.unwrap(self.workflow.fn), "__code__", None)
-        return own_line(reversed(frames)) or (code and f"{code.co_filename}:{code.co_firstlineno}")
 
     def _wake(self) -> None:
         if self.stream.behind:

@@ -4,6 +4,7 @@ import msgspec
 from msgspec import Raw, Struct
 
 from perdure.engine.node import Node
+from perdure.errors import StoreDamaged
 from perdure.journal.events import Outcome
 from perdure.journal.sealing import Sealer
 from perdure.journal.system import LateArrival
@@ -52,7 +53,10 @@ def message(message_id: str, to: str, stamp: int, mail: Mail, sealer: Sealer) ->
 
 def read(message: Message, sealer: Sealer | None = None) -> Mail:
     """Without a sealer, its payload is left as it is stored."""
-    mail = decoder.decode(message.body)
+    try:
+        mail = decoder.decode(message.body)
+    except (msgspec.DecodeError, UnicodeError) as error:
+        raise StoreDamaged(f"The message {message.id!r} cannot be read ({error}).") from None
     return mail if sealer is None else sealer.open(mail)
 
 

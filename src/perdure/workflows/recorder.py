@@ -5,12 +5,8 @@ code then gives. Replay feeds the same inputs in the same order, and expects the
 All commands that follow an input are committed together, so the journal never ends among them.
 """
 
-import asyncio
-import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from types import FrameType
 from typing import Any, NoReturn, TypeVar
 
 from msgspec import Raw
@@ -22,8 +18,9 @@ from perdure.journal.entries import Entry
 from perdure.journal.events import Event
 from perdure.journal.wording import as_operation
 from perdure.store.records import Hold
-from perdure.workflows.loop import Halted, WorkflowLoop, running_loop
+from perdure.workflows.loop import Halted, WorkflowLoop
 from perdure.workflows.retry import ONE_ATTEMPT
+from perdure.workflows.source_lines import running_line
 
 E = TypeVar("E", bound=Event)
 
@@ -37,7 +34,6 @@ _INPUTS = (
     events.SignalDelivered,
 )
 _DONE = events.Outcome(ok=Raw(b"null"))
-_LIBRARIES = (f"{Path(__file__).parents[1]}/", f"{Path(asyncio.__file__).parent}/")
 
 
 @dataclass(frozen=True)
@@ -160,7 +156,7 @@ class Recorder:
         )
 
     def unfit(self, why: str, sequence: int | None = None) -> NoReturn:
-        source = _source_line() or self.where()
+        source = running_line() or self.where()
         self.difference = self.difference or Difference(
             self.cause if sequence is None else sequence, why, source
         )
@@ -200,21 +196,3 @@ def _same_instant(recorded: events.InvokeScheduled, command: events.InvokeSchedu
     return same_promise(recorded, command) and (
         (recorded.kind, recorded.function_name) == (command.kind, command.function_name)
     )
-
-
-def own_line(frames: Iterable[FrameType]) -> str | None:
-    """The place of the first frame that is neither perdure's nor asyncio's."""
-    for frame in frames:
-        if not frame.f_code.co_filename.startswith(_LIBRARIES):
-            return f"{frame.f_code.co_filename}:{frame.f_lineno}"
-    return None
-
-
-def _source_line() -> str | None:
-    """Where the workflow's own code is, if it is on the stack."""
-    frames = []
-    frame = sys._getframe().f_back if running_loop() else None
-    while frame is not None and frame.f_code is not WorkflowLoop._drain.__code__:
-        frames.append(frame)
-        frame = frame.f_back
-    return own_line(frames)

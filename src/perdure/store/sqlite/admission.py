@@ -24,6 +24,29 @@ class Pick(NamedTuple):
     partition: str
 
 
+class Start(NamedTuple):
+    """Starts are numbered, so that counting those of a period takes two lookups."""
+
+    number: int
+    at: int
+
+
+def last_start(db: sqlite3.Connection, queue: str, partition: str | None = None) -> Start:
+    return _start(db, queue, partition, "DESC", -1) or Start(0, 0)
+
+
+def _start(
+    db: sqlite3.Connection, queue: str, partition: str | None, order: str, after: int
+) -> Start | None:
+    number, part = ("in_queue", "?3 IS NULL") if partition is None else ("in_part", "part = ?3")
+    found = db.execute(
+        f"SELECT {number}, at FROM perdure_starts WHERE queue = ?1 AND at > ?2 AND {part} "
+        f"ORDER BY at {order}, rowid {order} LIMIT 1",
+        (queue, after, partition),
+    ).fetchone()
+    return None if found is None else Start(*found)
+
+
 def budgets(
     db: sqlite3.Connection, node: str, routes: Sequence[str], gates: Sequence[Gate], limit: int
 ) -> Iterator[tuple[Sequence[str], int]]:
@@ -42,6 +65,8 @@ class Plan:
         self.picks: list[Pick] = []
         self.retry_at: int | None = None
         """When a rate limit that is holding work back will next let some start."""
+        self.throttled: dict[str, int] = {}
+        """Partitions that were passed over for their rate, and until when."""
         self._db = db
         self._gate = gate
         self._now = now
@@ -55,7 +80,7 @@ class Plan:
         if gate.worker_concurrency is not None and room > 0:
             room = min(room, gate.worker_concurrency - _running_on(self._db, gate.queue, node))
         if gate.rate is not None and room > 0:
-            room = min(room, self._starts_left(gate.rate, "queue = ?", gate.queue))
+            room = min(room, self._starts_left(gate.rate))
         return room
 
     def _room_in(self, partition: str, room: int) -> int:
@@ -64,8 +89,7 @@ class Plan:
             running = self._count(f"{_RUNNING} AND part = ?", *where)
             room = min(room, gate.partition_concurrency - running)
         if gate.partition_rate is not None and room > 0:
-            left = self._starts_left(gate.partition_rate, "queue = ? AND part = ?", *where)
-            room = min(room, left)
+            room = min(room, self._starts_left(gate.partition_rate, partition))
         return room
 
     def _choose(self, room: int) -> None:
@@ -84,7 +108,7 @@ class Plan:
 
             query = """
                 SELECT priority, turn, head, part FROM perdure_lanes
-                WHERE route = ? ORDER BY priority, turn, head
+                WHERE route = ? AND rests_until = 0 ORDER BY priority, turn, head
             """
             lines: list[Iterator[Pick]] = []
             seen = set()
@@ -97,15 +121,18 @@ class Plan:
                         break
             self.picks = list(itertools.islice(_in_turns(lines), room))
 
-    def _starts_left(self, rate: RateLimit, where: str, *values: str) -> int:
-        count, oldest = self._db.execute(
-            f"SELECT count(*), min(at) FROM perdure_starts WHERE {where} AND at > ?",
-            (*values, self._now - rate.period_ms),
-        ).fetchone()
-        if count >= rate.starts:
-            free_at = oldest + rate.period_ms
+    def _starts_left(self, rate: RateLimit, partition: str | None = None) -> int:
+        queue, since = self._gate.queue, self._now - rate.period_ms
+        oldest = _start(self._db, queue, partition, "ASC", since)
+        if oldest is None:
+            return rate.starts
+        left = rate.starts - (last_start(self._db, queue, partition).number - oldest.number + 1)
+        if left <= 0:
+            free_at = oldest.at + rate.period_ms
             self.retry_at = free_at if self.retry_at is None else min(self.retry_at, free_at)
-        return int(rate.starts - count)
+            if partition is not None:
+                self.throttled[partition] = free_at
+        return left
 
     def _count(self, rows: str, *values: str) -> int:
         return int(self._db.execute(f"SELECT count(*) {rows}", values).fetchone()[0])

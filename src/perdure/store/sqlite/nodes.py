@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from perdure.store import operations as op
-from perdure.store.records import ORPHANED, READY, SUSPECT, SUSPECT_AFTER, WITHDRAWN
+from perdure.store.records import END_OF_TIME, ORPHANED, READY, SUSPECT, SUSPECT_AFTER, WITHDRAWN
 from perdure.store.sqlite import admission, queues
 from perdure.store.sqlite.transaction import Transaction
 
@@ -20,6 +20,8 @@ def join(tx: Transaction, join: op.Join) -> None:
     )
     # A node joins with nothing in memory, so it must load whatever is in its name.
     tx.run(f"UPDATE perdure_streams SET wake_at = {READY} WHERE owner = ?", (join.node,))
+    for route in join.routes:
+        queues.rouse(tx, route, END_OF_TIME)  # this node's code may have other rates
     limited = {route for gate in join.gates if gate.worker_concurrency for route in gate.routes}
     tx.run_many(
         f"""
@@ -76,9 +78,12 @@ def claim(tx: Transaction, claim: op.Claim) -> int:
             f"WHERE owner = ? AND crashes >= {SUSPECT_AFTER}",
             (claim.node,),
         )
-        # The likeliest culprit goes last, so that the next crash is not blamed on another.
-        return _take(tx, claim.node, _due(tx, claim, "crashes", SUSPECT, SUSPECT, 1))
-    taken = _take(tx, claim.node, _due(tx, claim, "wake_at", ORPHANED, claim.now, claim.limit))
+        # The likeliest culprit goes last and alone, so that the next crash is not blamed on others.
+        suspects = _due(tx, claim, "crashes", SUSPECT, SUSPECT, 2 * claim.limit)
+        half = [it for it in suspects[: len(suspects) // 2] if it[0] <= SUSPECT_AFTER]
+        return _take(tx, claim.node, [row for _, row in half or suspects[:1]])
+    due = _due(tx, claim, "wake_at", ORPHANED, claim.now, claim.limit)
+    taken = _take(tx, claim.node, [row for _, row in due])
     for route in claim.routes:
         withdrawn = _unowned(tx, route, "wake_at", WITHDRAWN, WITHDRAWN, claim.limit - taken)
         taken += _take(tx, claim.node, [row for _, row in withdrawn])
@@ -90,14 +95,14 @@ def claim(tx: Transaction, claim: op.Claim) -> int:
 
 def _due(
     tx: Transaction, claim: op.Claim, order: str, earliest: int, latest: int, limit: int
-) -> list[int]:
+) -> list[tuple[int, int]]:
     candidates = []
     for routes, room in admission.budgets(tx.db, claim.node, claim.routes, claim.gates, limit):
         found = [
             it for route in routes for it in _unowned(tx, route, order, earliest, latest, room)
         ]
         candidates += sorted(found)[:room]
-    return [row for _, row in sorted(candidates)[:limit]]
+    return sorted(candidates)[:limit]
 
 
 def _unowned(

@@ -2,7 +2,7 @@
 
 from perdure.journal.events import Placement
 from perdure.store.records import Gate
-from perdure.store.sqlite.admission import Plan
+from perdure.store.sqlite.admission import Plan, last_start
 from perdure.store.sqlite.transaction import Transaction
 
 _MOST_PROMOTED = 1000
@@ -40,8 +40,13 @@ def admit(tx: Transaction, gate: Gate, node: str, now: int, limit: int) -> list[
     """Let waiting streams start, and give their rows."""
     for route in gate.routes:
         _promote(tx, route, now)
-    picks = Plan(tx.db, gate, node, now, limit).picks
-    if not picks:
+        rouse(tx, route, now)
+    plan = Plan(tx.db, gate, node, now, limit)
+    tx.run_many(
+        "UPDATE perdure_lanes SET rests_until = ? WHERE part = ? AND route = ?",
+        [(until, part, route) for part, until in plan.throttled.items() for route in gate.routes],
+    )
+    if not (picks := plan.picks):
         return []
     rows = [pick.row for pick in picks]
     if gate.queue:  # which may not be the one that they came in by: the worker's code decides
@@ -58,9 +63,17 @@ def admit(tx: Transaction, gate: Gate, node: str, now: int, limit: int) -> list[
     if periods := [rate.period_ms for rate in (gate.rate, gate.partition_rate) if rate]:
         query = "DELETE FROM perdure_starts WHERE queue = ? AND at <= ?"
         tx.run(query, (gate.queue, now - max(periods)))
-        query = "INSERT INTO perdure_starts VALUES (?, ?, ?)"
-        tx.run_many(query, [(gate.queue, pick.partition, now) for pick in picks])
+        for pick in picks:
+            _count_start(tx, gate.queue, pick.partition, now)
     return rows
+
+
+def rouse(tx: Transaction, route: str, now: int) -> None:
+    """Let admission look again at the lanes that were to rest until `now` or less."""
+    query = (
+        "UPDATE perdure_lanes SET rests_until = 0 WHERE route = ? AND rests_until BETWEEN 1 AND ?"
+    )
+    tx.run(query, (route, now))
 
 
 def leave(tx: Transaction, row: int) -> None:
@@ -81,6 +94,13 @@ def rebuild_lanes(tx: Transaction) -> None:
     lanes = "SELECT DISTINCT route, part FROM perdure_queued WHERE state = 'waiting'"
     for route, partition in tx.run(lanes).fetchall():
         _refresh_lane(tx, route, partition)
+
+
+def _count_start(tx: Transaction, queue: str, partition: str, now: int) -> None:
+    in_queue, in_part = last_start(tx.db, queue), last_start(tx.db, queue, partition)
+    at = max(now, in_queue.at)  # workers' clocks differ, and the numbers must follow the times
+    values = (queue, partition, at, in_queue.number + 1, in_part.number + 1)
+    tx.run("INSERT INTO perdure_starts VALUES (?, ?, ?, ?, ?)", values)
 
 
 def _dedupe(placement: Placement) -> str | None:

@@ -6,6 +6,7 @@ from typing import Any
 
 from perdure.errors import NotFound
 from perdure.store.records import (
+    END_OF_TIME,
     ORPHANED,
     READY,
     SUSPECT,
@@ -31,6 +32,7 @@ from perdure.store.sqlite.locks import Locks
 
 _PAGE_BYTES = 1024 * 1024
 _PAGE_NOTES = 1000
+_MOST_THROTTLED = 16
 
 # The casts keep a value that someone edited by hand readable, so that the verifier can judge it.
 _RECORDS = """
@@ -43,11 +45,12 @@ _RECORDS = """
 _CHUNKS = "SELECT sequence, CAST(body AS BLOB) FROM perdure_chunks"
 _UNOWNED = "FROM perdure_streams WHERE route = ?1 AND owner IS NULL AND wake_at"
 _OUTLOOK = f"""
-    SELECT (SELECT min(wake_at) {_UNOWNED} >= {ORPHANED}),
+    SELECT (SELECT min(wake_at) {_UNOWNED} BETWEEN {ORPHANED} AND {END_OF_TIME}),
            EXISTS (SELECT 1 {_UNOWNED} = {SUSPECT}),
            EXISTS (SELECT 1 {_UNOWNED} = {WITHDRAWN}),
            (SELECT min(not_before) FROM perdure_queued WHERE state = 'delayed' AND route = ?1),
-           EXISTS (SELECT 1 FROM perdure_lanes WHERE route = ?1)
+           (SELECT min(rests_until) FROM perdure_lanes WHERE route = ?1 AND rests_until > 0),
+           EXISTS (SELECT 1 FROM perdure_lanes WHERE route = ?1 AND rests_until = 0)
 """
 
 
@@ -63,9 +66,9 @@ def floor(db: sqlite3.Connection) -> int:
     highest: int | None = db.execute(
         """
         SELECT max(hlc) FROM (
-            SELECT floor AS hlc FROM perdure_clock
+            SELECT CAST(floor AS INT) AS hlc FROM perdure_clock
             UNION ALL
-            SELECT hlc FROM perdure_streams WHERE owner IS NOT NULL
+            SELECT CAST(hlc AS INT) FROM perdure_streams WHERE owner IS NOT NULL
         )
         """
     ).fetchone()[0]
@@ -86,15 +89,17 @@ def survey(
     wakes: list[int | None] = []
     suspects, waiting = False, set()
     for route in routes:
-        due, suspect, withdrawn, delayed, lane = db.execute(_OUTLOOK, (route,)).fetchone()
-        wakes += [due if route in allowed else None, READY if withdrawn else None, delayed]
+        due, suspect, withdrawn, *later, lane = db.execute(_OUTLOOK, (route,)).fetchone()
+        wakes += [due if route in allowed else None, READY if withdrawn else None, *later]
         suspects = suspects or (bool(suspect) and route in allowed)
         if lane:
             waiting.add(route)
     for gate in gates:
         if not waiting.isdisjoint(gate.routes):
             plan = admission.Plan(db, gate, node, now, 1)
-            wakes.append(READY if plan.picks else plan.retry_at)
+            # A claim also puts throttled lanes to rest, so that no survey has to walk them again.
+            worth_a_claim = plan.picks or len(plan.throttled) > _MOST_THROTTLED
+            wakes.append(READY if worth_a_claim else plan.retry_at)
     query = "SELECT id, expires_at FROM perdure_nodes WHERE id != ?"
     others = db.execute(query, (node,)).fetchall()
     return Survey(
@@ -182,8 +187,8 @@ def chunk(db: sqlite3.Connection, row: int, sequence: int) -> Chunk | None:
 def inbox(db: sqlite3.Connection, key: str, limit: int) -> Inbox:
     rows = db.execute(
         """
-        SELECT message_id, addressee, hlc, CAST(body AS BLOB), urgent FROM perdure_inbox
-        WHERE recipient = ? ORDER BY id
+        SELECT message_id, addressee, CAST(hlc AS INT), CAST(body AS BLOB), urgent
+        FROM perdure_inbox WHERE recipient = ? ORDER BY id
         """,
         (key,),
     )

@@ -116,19 +116,28 @@ _SCHEMA = (
     # One row for each partition and route that has work waiting, with the first of that work.
     """
     CREATE TABLE perdure_lanes (
-        part     TEXT NOT NULL,
-        route    TEXT NOT NULL,
-        queue    TEXT NOT NULL,
-        priority INTEGER NOT NULL,
-        turn     INTEGER NOT NULL,
-        head     INTEGER NOT NULL,
+        part        TEXT NOT NULL,
+        route       TEXT NOT NULL,
+        queue       TEXT NOT NULL,
+        priority    INTEGER NOT NULL,
+        turn        INTEGER NOT NULL,
+        head        INTEGER NOT NULL,
+        rests_until INTEGER NOT NULL DEFAULT 0,  -- set while its partition's rate is used up
         PRIMARY KEY (part, route)
     ) WITHOUT ROWID
     """,
-    "CREATE INDEX perdure_lanes_in_order ON perdure_lanes (route, priority, turn, head)",
+    "CREATE INDEX perdure_lanes_next ON perdure_lanes (route, rests_until, priority, turn, head)",
     "CREATE INDEX perdure_lanes_by_turn ON perdure_lanes (turn)",
     # The recent starts of each queue that has a rate limit.
-    "CREATE TABLE perdure_starts (queue TEXT NOT NULL, part TEXT NOT NULL, at INTEGER NOT NULL)",
+    """
+    CREATE TABLE perdure_starts (
+        queue    TEXT NOT NULL,
+        part     TEXT NOT NULL,
+        at       INTEGER NOT NULL,
+        in_queue INTEGER NOT NULL,
+        in_part  INTEGER NOT NULL
+    )
+    """,
     "CREATE INDEX perdure_starts_by_queue ON perdure_starts (queue, at)",
     "CREATE INDEX perdure_starts_by_part ON perdure_starts (queue, part, at)",
     """

@@ -14,6 +14,22 @@ _REFERENCES = (
     ("perdure_chunks", "stream", "id", "entries"),
     ("perdure_inbox", "recipient", "key", "messages"),
 )
+_STRANDED = (
+    (
+        "owner IS NOT NULL AND owner NOT IN (SELECT id FROM perdure_nodes)",
+        "belongs to a worker that does not exist",
+    ),
+    ("typeof(wake_at) NOT IN ('integer', 'null')", "has a wake time that is not a time"),
+    (
+        """owner IS NULL AND wake_at IS NULL AND hold_kind IS NULL AND NOT (closed OR queued)
+        AND EXISTS (SELECT 1 FROM perdure_inbox WHERE recipient = s.key)""",
+        "has mail, but nothing will wake it",
+    ),
+    (
+        "queued AND id NOT IN (SELECT stream FROM perdure_queued)",
+        "waits for a queue that has no row for it",
+    ),
+)
 
 
 def audit(db: sqlite3.Connection) -> list[str]:
@@ -32,6 +48,9 @@ def audit(db: sqlite3.Connection) -> list[str]:
             (LATE_ARRIVALS,),  # its mail may come before any worker has created it
         )
         findings += [f"there are {what} of stream {row}, whose record is gone" for (row,) in strays]
+    for test, what in _STRANDED:
+        query = f"SELECT key FROM perdure_streams s WHERE {test} LIMIT {_MOST_FINDINGS}"
+        findings += [f"{key!r} {what}; run `perdure reindex`" for (key,) in db.execute(query)]
     return findings
 
 
