@@ -135,6 +135,9 @@ class Checker:
             told = self.outcomes.pop(key, {status})
             self.require(told == {status}, f"outcome: {key} is {status}, but callers saw {told}")
         self.require(not self.outcomes, f"lost input: {[*self.outcomes]} are gone")
+        twice = "SELECT value FROM perdure_notes WHERE topic = 'output' GROUP BY key, value"
+        repeated = self._sql(f"{twice} HAVING count(*) > 1").fetchall()
+        self.require(not repeated, f"exactly once: {repeated} was emitted twice")
         bookings = [call for (call,) in self._sql("SELECT call FROM bookings")]
         self.require(sorted(bookings) == sorted(booked), f"exactly once: {bookings} for {booked}")
         for schedule in await store.schedules():

@@ -17,7 +17,8 @@ TICK_S = 5
 async def _work():
     here = process.get()
     here.world.checker.step_begins(here, current_attempt.get())
-    random = here.world.random
+    random, step = here.world.random, perdure.current_step()
+    perdure.emit(f"{step.idempotency_key} {step.attempt}")
     await asyncio.sleep(random.choice([0, 0, 0.005, 0.05, 0.8]) * random.random())
     return random
 

@@ -278,7 +278,7 @@ class World:
 
 
 async def _output_of(execution):
-    return [item.value async for item in execution.output()]
+    return [item.value async for item in execution.output() if item.step is None]
 
 
 class _Errors(logging.Handler):

@@ -296,3 +296,17 @@ async def test_a_draining_worker_leaves_steps_that_wait_for_a_thread_to_the_next
     async with perdure.Runtime(store, [flow]) as second:
         await result_of(second.execution("k"))
     assert sorted(began) == [*range(6)]
+
+
+async def test_a_step_that_raises_generator_exit_fails_like_any_other(calm_site):
+    @perdure.step
+    async def odd() -> None:
+        raise GeneratorExit
+
+    @perdure.workflow
+    async def flow() -> None:
+        await odd()
+
+    with pytest.raises(Exception) as caught:
+        await calm_site.run(flow)
+    assert type(caught.value).__name__ == "GeneratorExit"

@@ -6,9 +6,12 @@ import msgspec
 import pytest
 
 import perdure
+from perdure.engine import node
 from perdure.journal.system import LateArrival
-from tests.support.sites import HOUR, entries, recorded, result_of
-from tests.support.stores import system_events, until
+from perdure.runtime.upkeep import reindex
+from perdure.store.sqlite import store as sqlite_store
+from tests.support.sites import HOUR, MovableClock, entries, recorded, result_of
+from tests.support.stores import opened, system_events, until
 
 
 @dataclass
@@ -133,3 +136,68 @@ async def test_a_signal_after_the_end_is_refused_and_kept_in_the_system_stream(c
     assert late.key == execution.key
     assert msgspec.json.decode(late.message) == {"type": "Signal", "name": "ok", "payload": 7}
     assert await execution.journal() == journal
+
+
+@pytest.mark.parametrize("owner", ["deaf", "draining"])
+async def test_a_deadline_does_not_overtake_a_signal_that_is_still_unread(
+    store, owner, monkeypatch
+):
+    monkeypatch.setattr(node, "_TICK_S", HOUR)
+    monkeypatch.setattr(sqlite_store, "_HINT_INTERVAL_S", HOUR)
+    clock, step_may_end = MovableClock(), asyncio.Event()
+
+    @perdure.step
+    async def slow() -> None:
+        await step_may_end.wait()
+
+    @perdure.workflow
+    async def flow() -> str:
+        running = asyncio.ensure_future(slow())
+        answer = await asyncio.wait_for(perdure.receive("ok"), HOUR)
+        await running
+        return answer
+
+    async with perdure.Runtime(store, clock=clock) as client:
+        worker = await perdure.Runtime(store, [flow], clock=clock, drain=HOUR).__aenter__()
+        execution = await worker.start(flow, key="k")
+        engine, leaving = worker._engine(), worker.__aexit__()
+        await until(lambda: engine.node.at_rest and engine.committer.at_rest)
+        if owner == "draining":
+            leaving = asyncio.create_task(leaving)
+        await client.execution("k").signal("ok", "in time")
+        clock.skip(2 * HOUR)
+        engine.timers.ring()
+        step_may_end.set()
+        if owner == "deaf":
+            await result_of(execution)
+        await leaving
+    async with perdure.Runtime(store, [flow], clock=clock) as successor:
+        assert await result_of(successor.execution("k")) == "in time"
+
+
+async def test_late_arrivals_roll_over_so_that_retention_can_remove_them(calm_site):
+    @perdure.workflow
+    async def flow():
+        pass
+
+    execution = await calm_site.start(flow)
+    await result_of(execution)
+    for number in range(5):
+        with pytest.raises(perdure.AlreadyFinished):
+            await execution.signal("ok", f"{number}" * 600_000)
+
+    async def kept():
+        return [msgspec.json.decode(it.message)["payload"][0] for it in await late()]
+
+    async def late():
+        return await system_events(calm_site.store, LateArrival)
+
+    async def all_in():
+        return len(await late()) == 5
+
+    await until(all_in)
+    async with opened(calm_site.store) as store:
+        assert (await reindex(store)).corrected == []
+    assert await kept() == [*"01234"]
+    await calm_site.client.prune(0)
+    assert await kept() == ["4"]

@@ -27,10 +27,10 @@ class Actor:
         return False
 
     def resume(self) -> None:
-        """The stream is restored and has read its first mail: set timers and carry on.
+        """The stream is restored and has read its first mail: set timers and carry on."""
 
-        While `Stream.behind` is set, more of that mail is to come, and this is called again.
-        """
+    def wake(self) -> None:
+        """`Stream.read_until` has moved on, as `Node.catch_up` was asked to see to."""
 
     def before_commit(self) -> None:
         """Record what is about to start. Called only while the node may start things."""

@@ -131,6 +131,7 @@ class Engine:
             self.watchers.nudge()
             if self.node is not None:
                 self.node.nudge()
+            await self.watchers.hear()  # at once, since its own loop rests between looks
 
     def _task_ended(self, task: asyncio.Task[None]) -> None:
         del self._tasks[task]

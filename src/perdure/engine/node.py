@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Coroutine, Mapping, Sequence
+from collections.abc import Coroutine, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from perdure.engine.authority import Authority
@@ -33,6 +33,7 @@ log = logging.getLogger("perdure")
 _TICK_S = 0.25
 _TICKS_PER_SWEEP = 4
 _CLAIM_BATCH = 200
+_WAKES_PER_TURN = 500
 _PROBATION_S = 1.0
 _CLOCK_JUMP_S = 30.0
 
@@ -64,6 +65,7 @@ class Node:
         self._recovery: Recovery | None = Recovery()
         self._alarm: Alarm | None = None
         self._patrolling = False
+        self._catching_up: dict[Stream, None] = {}
         self._starved = False
         self._draining = False
         self._next_suspect_at = float("-inf")
@@ -103,6 +105,15 @@ class Node:
     def nudge(self) -> None:
         """Look at the store soon."""
         self._nudged.set()
+
+    def catch_up(self, stream: Stream) -> None:
+        """Give a stream the mail that it has by now, and then wake its actor.
+
+        A timer must not overtake mail that came before it. A node that drains reads no mail, and
+        so leaves such timers to the next owner.
+        """
+        self._catching_up[stream] = None
+        self.nudge()
 
     async def drain(self, grace_s: float) -> None:
         """Start nothing new, give the steps in flight time to end, and hand everything over."""
@@ -168,12 +179,16 @@ class Node:
             self._patrolling = False
             await self._nudged.wait()
             self._nudged.clear()
-            self._patrolling, past = True, clock.now() - 1
-            survey = await persevere(store.survey, self.id, [*self._routes], self._gates, past)
+            self._patrolling, now = True, clock.now()
+            due, self._catching_up = self._catching_up, {}
+            survey = await persevere(store.survey, self.id, [*self._routes], self._gates, now - 1)
             if not self.accepting:
                 continue
+            unread = set()
             for record in survey.flagged:
-                await self.residents.attend(record, self._recovery)
+                if await self.residents.attend(record, self._recovery):
+                    unread.add(record.row)
+            await self._wake(due, unread, now)
             if await self._reap(survey):
                 self.nudge()
                 continue
@@ -181,6 +196,16 @@ class Node:
                 self._complete_recovery()
             if await self._claim(survey):
                 self.nudge()
+
+    async def _wake(self, streams: Iterable[Stream], unread: set[int], now: int) -> None:
+        for count, stream in enumerate(streams, 1):
+            if stream.row in unread:
+                self._catching_up[stream] = None  # the commit of this page brings us back
+            else:
+                stream.read_until = now
+                stream.actor.wake()
+            if count % _WAKES_PER_TURN == 0:
+                await asyncio.sleep(0)
 
     def _has_recovered(self, survey: Survey) -> bool:
         """Whether all that other nodes left in mid-run has been claimed and loaded."""

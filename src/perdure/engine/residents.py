@@ -1,6 +1,7 @@
 """The streams that a node has in memory: how they come in, and when they go."""
 
 import asyncio
+import contextlib
 import logging
 from collections.abc import Callable, Coroutine, Mapping
 from dataclasses import dataclass
@@ -66,8 +67,8 @@ class Residents:
         stream.actor.resume()
         return stream
 
-    async def attend(self, record: StreamRecord, recovery: Recovery | None) -> None:
-        """See to a stream that the store has flagged: load it, or give it its mail."""
+    async def attend(self, record: StreamRecord, recovery: Recovery | None) -> bool:
+        """Load a stream that the store has flagged, or give it mail. True if more is waiting."""
         key = record.identity.key
         stream = self.streams.get(key)
         if stream is None:
@@ -82,6 +83,8 @@ class Residents:
                 stream.read_mail(inbox)
             except Exception as error:
                 stream.trip(error)
+            return inbox.more
+        return False
 
     def remove(self, stream: Stream) -> None:
         key = stream.identity.key
@@ -110,13 +113,17 @@ class Residents:
         ]
 
     async def _load(self, stream: Stream, row: int, recovery: Recovery | None) -> None:
-        try:
+        history = None
+        with contextlib.suppress(NotFound):  # it may even have been pruned
             history = await read_history(self._store, stream.kind, row)
-        except NotFound:  # this node stalled, and another has since finished and pruned it
-            stream.drop()
+        owner = history and (history.record.owner, history.record.epoch)
+        if history is None or owner != (self._host.owner, stream.epoch):
+            stream.drop()  # it has moved on since the survey
             return
         # Read before the replay: its last stretch may be live, and must meet the mail at once.
+        asked_at = self._host.clock.now()
         inbox = await persevere(self._store.inbox, stream.identity.key, _MAIL_PAGE)
+        stream.read_until = 0 if inbox.more else asked_at
         try:
             timers = await self._restore(stream, history, inbox)
         except Exception as error:
@@ -158,7 +165,8 @@ def _reason_to_hold(history: History) -> Hold | None:
     if history.record.crashes >= CRASH_LOOP_AFTER:
         return Hold(
             "crash-loop",
-            f"{history.record.crashes} workers in a row died while running it, with no step "
-            "finished in between. Fix what kills them, then release it.",
+            f"{history.record.crashes} workers in a row died or stalled past their lease while "
+            "running it, with no step finished in between. Fix what stops them, or give them a "
+            "longer lease, then release it.",
         )
     return None

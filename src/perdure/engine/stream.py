@@ -60,6 +60,8 @@ class Stream(Tail):
         self.departure: Departure | None = None
         self.behind = False
         """Some of the mail that was waiting when it was loaded is still unread."""
+        self.read_until = 0 if record else self.created_at
+        """All mail from before this time has been read, so timers up to it may fire."""
         self._last_event: Event | None = None
         self._host = host
         self._queued = False
@@ -73,6 +75,10 @@ class Stream(Tail):
     @property
     def writable(self) -> bool:
         return self.departure is None and self.authority is not Authority.RECOVERY_REQUIRED
+
+    @property
+    def may_start(self) -> bool:
+        return self.authority is Authority.ACTIVE_OWNER and not self.behind
 
     @property
     def idle(self) -> bool:
@@ -176,7 +182,6 @@ class Stream(Tail):
         if self.behind and not inbox.more:
             self.behind = False
             self.touch()
-            self.actor.resume()
 
     def drain(self) -> None:
         if self.authority is Authority.ACTIVE_OWNER:
@@ -217,7 +222,7 @@ class Stream(Tail):
         if self.authority is Authority.ACTIVE_OWNER:
             if self._host.owner is not None and self.full:
                 self.hold(self.limit_hold())
-            if not self.behind:
+            if self.may_start:
                 self._let_actor_start()
         elif self.authority in (Authority.RETIRED, Authority.RECOVERY_REQUIRED):
             return None
@@ -239,6 +244,8 @@ class Stream(Tail):
         )
         if self.row is None:
             write.labels = self.filing[1]
+        elif write.effects and not chunks:
+            write.serial = self._clock.stamp(self._clock.now())
         self._consumed, self._effects, self._progressed = None, [], False
         return write
 

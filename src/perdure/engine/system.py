@@ -19,18 +19,19 @@ from perdure.store.records import LATE_ARRIVALS, Identity, Message, StreamRecord
 
 
 def _check(record: StreamRecord, entries: Sequence[Entry[Event]]) -> list[Problem]:
-    if entries and entries[0].origin != _origin(record.identity.key):
+    if entries and entries[0].origin != _origin(record.identity):
         return [Problem("CHAIN", 0, "these entries belong to another stream")]
     return []
 
 
-def _origin(key: str) -> Origin:
-    return Origin(key, key)
+def _origin(name: Identity) -> Origin:
+    return Origin(f"{name.key}.{name.generation}" if name.generation else name.key, name.key)
 
 
 # The only payloads here are inside late mail, which its senders have sealed.
 SYSTEM = Kind("system", decoder_for(SystemEvent), "open", {"open": {}}, _check, sealed=False)
 LATE_ROUTE = "~system"
+_LATE_GENERATION_BYTES = 1024 * 1024
 
 
 class SystemLog:
@@ -54,7 +55,11 @@ class LateArrivals(Actor):
 
     def deliver(self, message: Message) -> bool:
         cause = message.id.removeprefix(f"{message.to}\n")
-        _record(self._stream, LateArrival(message.to, Raw(message.body)), cause, self._clock)
+        stream, event = self._stream, LateArrival(message.to, Raw(message.body))
+        _record(stream, event, cause, self._clock)
+        if stream.size > _LATE_GENERATION_BYTES:  # keeps loading cheap, and lets retention in
+            name = Identity(LATE_ARRIVALS, SYSTEM.name, LATE_ROUTE, stream.identity.generation + 1)
+            stream.close(event, False, Tail(SYSTEM, self._clock, PLAIN).creation(name))
         return True
 
     def resume(self) -> None:
@@ -62,7 +67,7 @@ class LateArrivals(Actor):
 
 
 def _record(stream: Stream, event: SystemEvent, cause: str, clock: HybridClock) -> None:
-    origin = None if stream.length else _origin(stream.identity.key)
+    origin = None if stream.length else _origin(stream.identity)
     stream.append(event, cause, clock.now(), origin)
 
 
@@ -74,6 +79,6 @@ def late_arrivals_creation(clock: HybridClock) -> Write:
 
 def lone_record(key: str, event: SystemEvent, clock: HybridClock) -> Write:
     """A system stream of one entry, for what a client has to record."""
-    tail = Tail(SYSTEM, clock, PLAIN)
-    tail.open(event, key, _origin(key))
-    return tail.creation(Identity(key, SYSTEM.name, route=""), None)
+    tail, identity = Tail(SYSTEM, clock, PLAIN), Identity(key, SYSTEM.name, route="")
+    tail.open(event, key, _origin(identity))
+    return tail.creation(identity, None)

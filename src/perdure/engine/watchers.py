@@ -19,6 +19,7 @@ class Watchers:
         self._is_resident = is_resident
         self._waiting: dict[str, dict[asyncio.Future[Event | None], None]] = {}
         self._listening: dict[str, dict[asyncio.Event, None]] = {}
+        self._mark: int | None = None
         self._nudged = asyncio.Event()
 
     @property
@@ -68,6 +69,13 @@ class Watchers:
             if not future.done():
                 future.set_result(last_event)
 
+    async def hear(self) -> None:
+        """Wake the followers of keys that other processes have written notes for."""
+        if self._listening:
+            keys, self._mark = await persevere(self._store.news, self._mark)
+            for key in self._listening if keys is None else keys:
+                self.news(key)
+
     def nudge(self) -> None:
         self._nudged.set()
 
@@ -85,9 +93,9 @@ class Watchers:
                 async with asyncio.timeout(_POLL_S):
                     await self._nudged.wait()
             self._nudged.clear()
-            for key in self._listening:  # a queued step may write a resident's notes from afar
-                self.news(key)
-            keys = [key for key in self._waiting if not self._is_resident(key)]
+            await self.hear()
+            watched = dict.fromkeys([*self._waiting, *self._listening])
+            keys = [key for key in watched if not self._is_resident(key)]
             for start in range(0, len(keys), _KEYS_PER_QUERY):
                 batch = keys[start : start + _KEYS_PER_QUERY]
                 await self._look(batch)

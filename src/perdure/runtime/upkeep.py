@@ -122,7 +122,8 @@ async def reindex(store: Store) -> Reindexed:
         kind = inspection.KINDS[record.identity.kind]
         status = kind.fold(entry.event for entry in history.sound)
         filing = kind.filing(history.entries[0].event) if history.entries else (None, None)
-        operation = Reindex(record.row, record.head.length, status, kind.is_final(status), *filing)
+        closed = kind.is_final(status) or (kind is SYSTEM and record.superseded)
+        operation = Reindex(record.row, record.head.length, status, closed, *filing)
         batch.append((record, operation))
         if len(batch) == _STREAMS_PER_COMMIT:
             await commit()

@@ -97,6 +97,8 @@ class Write(Operation[int | Refusal | Taken]):
     labels: Mapping[str, str] | None = None
     otherwise: Post | None = None
     """Posted if a new stream is refused."""
+    serial: int | None = None
+    """For effects that come with no entry, where the fence cannot tell a write from its repeat."""
 
 
 Effect = Write | Post | Keep | Prune

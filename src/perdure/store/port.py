@@ -81,6 +81,9 @@ class Store(Protocol):
     async def notes(self, key: str, topic: Topic, name: str | None, start: int) -> list[Note]:
         """A bounded run of one name's notes from position `start`, or with None all of a topic."""
 
+    async def news(self, mark: int | None) -> tuple[list[str] | None, int]:
+        """The keys with notes since `mark`, or None if that is not known, and the next mark."""
+
     async def queues(self) -> list[QueueInfo]:
         """Each queue that has work in it."""
 

@@ -143,11 +143,14 @@ class Attempt:
             else:
                 await self._begin()
                 outcome = self._success(await self._work()())
-        except (KeyboardInterrupt, GeneratorExit):
+        except KeyboardInterrupt:
             raise
         except BaseException as error:
             if self.stopped and isinstance(error, asyncio.CancelledError):
                 raise
+            running = asyncio.current_task(self.engine.loop) is self._runner.tasks.get(self, self)
+            if isinstance(error, GeneratorExit) and not running:
+                raise  # it is not the step's own: the task is being destroyed
             outcome, raised = Outcome(error=failures.capture(error)), error
         finally:
             self._runner.tasks.pop(self, None)

@@ -109,14 +109,17 @@ class Instance(Actor):
         self._restoring = self.replaying = False
 
     def resume(self) -> None:
-        if self._main.done() and not self.stream.behind:
-            self._fire_before(self.clock.now())  # a deadline may have passed
+        self.wake()
         if self._main.done() and not self.loop.halted:
             self.recorder.now = self.clock.now()
             self._react(None, self.recorder.cause, 0)  # the end was put off until the first mail
-        self._wake()
         if not self.invocations.ready:
             self.stream.made_progress()
+
+    def wake(self) -> None:
+        self._fire_before(self.stream.read_until)
+        if not self.loop.halted:
+            self._arm()
 
     def deliver(self, message: Message) -> bool:
         # After downtime, timers and mail take effect in the order in which they fell due. A cancel
@@ -144,6 +147,8 @@ class Instance(Actor):
 
     def after_commit(self) -> None:
         self.invocations.launch()
+        if self.invocations.ready and self.stream.may_start:
+            self.stream.touch()  # more than one commit starts
 
     def close(self) -> None:
         if self._alarm is not None:
@@ -357,13 +362,6 @@ class Instance(Actor):
             self.stream.send(effect)
         self._outgoing.clear()
 
-    def _wake(self) -> None:
-        if self.stream.behind:
-            return  # mail that is still unread may have come before a timer fell due
-        self._fire_before(self.clock.now())
-        if not self.loop.halted:
-            self._arm()
-
     def _fire_before(self, time: int) -> None:
         while not self.loop.halted and (position := self.agenda.pop_before(time)) is not None:
             if position == _DEADLINE:
@@ -381,5 +379,6 @@ class Instance(Actor):
             if alarm.when == when and alarm.callback is not None:
                 return
             alarm.cancel()
-        timers = self.runner.node.engine.timers
-        self._alarm = None if when is None else timers.at(when, self._wake)
+        node = self.runner.node
+        catch_up = functools.partial(node.catch_up, self.stream)
+        self._alarm = None if when is None else node.engine.timers.at(when, catch_up)

@@ -6,6 +6,7 @@ no effect at all. The step's body runs only after that commit.
 
 import asyncio
 import functools
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, cast
@@ -24,6 +25,7 @@ from perdure.workflows.signature import Arguments
 if TYPE_CHECKING:
     from perdure.workflows.instance import Instance
 
+_STARTS_PER_COMMIT = 2000
 _ABANDONED = Outcome(
     error=failures.Failure("CancelledError", "the workflow stopped waiting", "asyncio.exceptions")
 )
@@ -212,6 +214,9 @@ class Invocations:
     def record_starts(self) -> None:
         instance, stream = self._instance, self._instance.stream
         ready, self.ready = self.ready, {}
+        if len(ready) > _STARTS_PER_COMMIT:  # so that the loop turns, and the lease is renewed
+            waiting = iter(ready.items())
+            ready, self.ready = dict(itertools.islice(waiting, _STARTS_PER_COMMIT)), dict(waiting)
         now = instance.clock.now()
         for position, invocation in ready.items():
             invocation.attempt += 1

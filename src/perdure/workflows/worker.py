@@ -4,6 +4,8 @@ import functools
 import logging
 from typing import Any
 
+from msgspec.structs import replace
+
 from perdure.engine.engine import Engine
 from perdure.engine.node import Node
 from perdure.engine.residents import Route
@@ -34,6 +36,10 @@ class Worker:
 
     def _take_on(self) -> None:
         for gate in self._catalogue.gates():
+            members = (self._catalogue.served[route] for route in gate.routes)
+            threaded = all(isinstance(it, Step) and it.body.threaded for it in members)
+            if threaded and gate.worker_concurrency is None:  # leave the rest to other workers
+                gate = replace(gate, worker_concurrency=self.node.engine.limits.threads)
             self.node.serve({route: self._route(route) for route in gate.routes}, gate)
 
     def _route(self, route: str) -> Route:

@@ -88,7 +88,7 @@ def keep(tx: Transaction, keep: op.Keep) -> None:
     note = keep.note
     tx.run(
         f"""
-        INSERT OR REPLACE INTO perdure_notes
+        INSERT OR REPLACE INTO perdure_notes (key, topic, name, position, stream, value)
         SELECT ?1, ?2, ?3, coalesce(?4, (SELECT max(position) + 1 {_NOTE}), 0), id, ?5 {_OF_KEY}
         """,
         (note.key, note.topic, note.name, note.position, note.value),

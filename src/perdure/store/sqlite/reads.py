@@ -32,6 +32,7 @@ from perdure.store.sqlite.locks import Locks
 
 _PAGE_BYTES = 1024 * 1024
 _PAGE_NOTES = 1000
+_MOST_NEWS = 10_000
 _MOST_THROTTLED = 16
 
 # The casts keep a value that someone edited by hand readable, so that the verifier can judge it.
@@ -218,6 +219,15 @@ def notes(
         if size >= _PAGE_BYTES:
             break
     return found
+
+
+def news(db: sqlite3.Connection, mark: int | None) -> tuple[list[str] | None, int]:
+    (last,) = db.execute("SELECT coalesce(max(id), 0) FROM perdure_notes").fetchone()
+    if mark is None or last - mark > _MOST_NEWS:
+        return None, last
+    return [
+        key for (key,) in db.execute("SELECT key FROM perdure_notes WHERE id > ?", (mark,))
+    ], last
 
 
 def queues(db: sqlite3.Connection) -> list[QueueInfo]:

@@ -31,6 +31,7 @@ _SCHEMA = (
         crashes     INTEGER NOT NULL DEFAULT 0,
         queued      INTEGER NOT NULL DEFAULT 0,
         superseded  INTEGER NOT NULL DEFAULT 0,
+        serial      INTEGER,
         UNIQUE (key, generation)
     )
     """,
@@ -72,6 +73,7 @@ _SCHEMA = (
     "CREATE INDEX perdure_inbox_urgent ON perdure_inbox (recipient) WHERE urgent",
     """
     CREATE TABLE perdure_notes (
+        id       INTEGER PRIMARY KEY AUTOINCREMENT,  -- followers look past the last that they saw
         key      TEXT NOT NULL,
         topic    TEXT NOT NULL,
         name     TEXT NOT NULL,

@@ -96,6 +96,9 @@ class SqliteStore:
     async def notes(self, key: str, topic: Topic, name: str | None, start: int) -> list[Note]:
         return await self._database.read(lambda db: reads.notes(db, key, topic, name, start))
 
+    async def news(self, mark: int | None) -> tuple[list[str] | None, int]:
+        return await self._database.read(lambda db: reads.news(db, mark))
+
     async def queues(self) -> list[QueueInfo]:
         return await self._database.aside(reads.queues)
 

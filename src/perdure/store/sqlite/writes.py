@@ -20,6 +20,10 @@ def _write(tx: Transaction, write: op.Write) -> int | Refusal | Taken:
         if landed is None and write.otherwise is not None:
             tx.do(write.otherwise)
         return landed or row
+    if write.serial is not None:
+        query = "UPDATE perdure_streams SET serial = ?1 WHERE id = ?2 AND serial IS NOT ?1"
+        if not tx.run(query, (write.serial, row)).rowcount:
+            return row
     for chunk in write.chunks:
         tx.run(
             "INSERT INTO perdure_chunks (stream, sequence, body) VALUES (?, ?, ?)",
