@@ -229,7 +229,7 @@ async def test_start_in_works_on_any_thread_and_leaves_the_connection_as_it_was(
 ):
     def view():
         types = sqlite3.PARSE_DECLTYPES | sqlite3.PARSE_COLNAMES
-        db = sqlite3.connect(store, 30, types, isolation_level=None)
+        db = sqlite3.connect(store, timeout=30, detect_types=types, isolation_level=None)
         db.row_factory, db.text_factory = factories
         with contextlib.closing(db):
             db.execute("PRAGMA foreign_keys = ON")

@@ -242,7 +242,7 @@ async def test_the_work_of_a_claim_does_not_grow_with_the_backlog(db, partitions
         return len(steps)
 
     small = await cost(0, 200)
-    assert 0 < await cost(200, 10_000) < small * 1.5
+    assert 0 < await cost(200, 100_000) < small * 1.5
 
 
 async def test_partitions_that_have_used_up_their_rate_are_not_walked_again(db):
