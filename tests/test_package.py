@@ -142,7 +142,7 @@ def test_every_public_exception_is_a_perdure_error():
 def test_importing_loads_nothing_heavy():
     loaded = python("-c", "import sys, perdure; print(*sys.modules)").split()
     assert "perdure.runtime" in loaded
-    assert not {*HEAVY, "perdure.testing"}.intersection(loaded)
+    assert not {*HEAVY, "perdure.feel", "perdure.testing"}.intersection(loaded)
 
 
 def test_the_test_kit_loads_when_it_is_first_used_and_needs_no_pytest():
@@ -150,6 +150,11 @@ def test_the_test_kit_loads_when_it_is_first_used_and_needs_no_pytest():
     assert not HEAVY.intersection(python("-c", code).split())
     assert not hasattr(perdure, "tasting")
     assert set(perdure.testing.__all__) == set(TESTING.split())
+
+
+def test_feel_loads_when_it_is_first_used():
+    assert python("-c", "import perdure; print(perdure.feel.evaluate('1 + 1'))") == "2\n"
+    assert set(perdure.feel.__all__) == {"FeelLimitError", "FeelSyntaxError", "evaluate"}
 
 
 def test_a_type_checker_infers_results_and_rejects_wrong_arguments(tmp_path):

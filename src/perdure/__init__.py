@@ -127,10 +127,11 @@ __all__ = [
 ]
 
 if _typing.TYPE_CHECKING:
+    from perdure import feel as feel
     from perdure import testing as testing
 else:
 
     def __getattr__(name: str) -> object:
-        if name == "testing":  # loaded when first used, since only tests need it
-            return _importlib.import_module("perdure.testing")
+        if name in ("feel", "testing"):  # loaded when first used, since few programs need them
+            return _importlib.import_module(f"perdure.{name}")
         raise AttributeError(f"module 'perdure' has no attribute {name!r}")
