@@ -3,7 +3,7 @@ SEEDS ?= 1000
 FIRST ?= 0
 BIN := .venv/bin
 
-.PHONY: test lint format demo bench simulate clean
+.PHONY: test lint format demo bench simulate conformance clean
 
 test: .venv/.dev
 	$(BIN)/pytest -n auto $(ARGS)
@@ -26,6 +26,9 @@ bench: .venv/.bench
 
 simulate: .venv/.dev
 	$(BIN)/python -m tests.simulation --first $(FIRST) --seeds $(SEEDS)
+
+conformance: .venv/.dev
+	$(BIN)/python -m tests.conformance $(ARGS)
 
 clean:
 	rm -rf .venv .mypy_cache .ruff_cache .pytest_cache .import_linter_cache .hypothesis
