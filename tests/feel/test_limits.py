@@ -28,6 +28,7 @@ HOSTILE = {
     "regex repeats": ('matches("a", "((a{999}){999}){999}")', "max_steps"),
     "regex groups": (f'matches("a", "{"(" * 500}")', "nested"),
     "back-references": (f'matches("{"a" * 99}", "(a*)*(a*)*(a*)*\\1\\2\\3b")', "max_steps"),
+    "long keys": (f"{{c: {{{'k' * 9000}: 1}}, x: for i in 1..500 return c = c}}.x", "max_steps"),
     "json": (f'from json("{"[" * 5000}")', "nested"),
     **{f"doubled {walk}": (walk.format(DOUBLED), "max_s") for walk in WALKS},
     **{f"deep {walk}": (walk.format(DEEP), "nested") for walk in WALKS},

@@ -90,7 +90,7 @@ def equal(budget: Budget, left: Value, right: Value, depth: int = 0) -> bool | N
             return False
         pairs = zip(left, right, strict=True)
     elif isinstance(left, dict) and isinstance(right, dict):
-        budget.charge_for(left)
+        budget.charge_for_keys(left)
         if left.keys() != right.keys():
             return False
         pairs = ((item, right[key]) for key, item in left.items())
@@ -125,6 +125,7 @@ def fingerprint(budget: Budget, value: Value, depth: int = 0) -> Hashable:
         case list():
             return "list", *[fingerprint(budget, item, depth + 1) for item in value]
         case dict():
+            budget.charge_for_keys(value)
             keys = sorted(value)
             return tuple(keys), *[fingerprint(budget, value[key], depth + 1) for key in keys]
         case Range():

@@ -136,6 +136,7 @@ def export(budget: Budget, value: Value, depth: int = 0) -> Any:
             return [export(budget, item, depth + 1) for item in value]
         case dict():
             check_nesting(depth + 1)
+            budget.charge_for_keys(value)
             return {key: export(budget, item, depth + 1) for key, item in value.items()}
         case Range():
             return PrintedRange(value, text_of(budget, value, depth))

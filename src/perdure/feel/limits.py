@@ -4,6 +4,7 @@ Work is counted, never timed, so an expression that passes once passes again on 
 about a microsecond of work or a few dozen bytes of memory.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, fields
 
 from perdure.errors import UsageError
@@ -63,6 +64,10 @@ class Budget:
             self.charge(len(value) // CHARACTERS_PER_STEP)
         elif isinstance(value, list | dict):
             self.charge(len(value) // ITEMS_PER_STEP)
+
+    def charge_for_keys(self, keys: Collection[str]) -> None:
+        """Pay for looking up each key, which compares it in full."""
+        self.charge(len(keys) // 4 + sum(map(len, keys)) // CHARACTERS_PER_STEP)
 
     def check_size(self, size: int) -> None:
         """Call this before building a string or a list that can be far larger than its parts."""

@@ -12,12 +12,14 @@ Context = dict[str, Value]
     "get value(context: context, key: string)",
     flat_rate=True,
 )
-def get_value(context: Context, key: str) -> Value:
+def get_value(run: Run, context: Context, key: str) -> Value:
+    run.charge_for(key)
     return context.get(key)
 
 
 @builtin("get value(context: context, keys: list<string>)")
-def get_nested_value(context: Context, keys: list[str]) -> Value:
+def get_nested_value(run: Run, context: Context, keys: list[str]) -> Value:
+    run.charge_for_keys(keys)
     value: Value = context if keys else None
     for key in keys:
         value = value.get(key) if isinstance(value, dict) else None
@@ -31,12 +33,13 @@ def get_entries(run: Run, context: Context) -> list[Context]:
 
 
 @builtin("context(entries: list<context>)")
-def from_entries(entries: list[Context]) -> Context | None:
+def from_entries(run: Run, entries: list[Context]) -> Context | None:
     context: Context = {}
     for entry in entries:
         key = entry.get("key")
         if not isinstance(key, str) or key in context or "value" not in entry:
             return None
+        run.charge_for(key)
         context[key] = entry["value"]
     return context
 
@@ -60,10 +63,13 @@ def put_nested(run: Run, context: Context, keys: list[str], value: Value) -> Con
         if value is None:
             return None
     run.charge(1 + len(context) // 4)
+    run.charge_for(keys[0])
     return put(context, keys[0], value)
 
 
 @builtin("context merge(*contexts: list<context>)", "put all(*contexts: list<context>)")
 def merge(run: Run, contexts: list[Context]) -> Context:
-    run.charge(sum(map(len, contexts)) // 4)
+    for context in contexts:
+        run.charge()
+        run.charge_for_keys(context)
     return {key: value for context in contexts for key, value in context.items()}
