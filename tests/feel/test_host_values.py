@@ -99,3 +99,7 @@ def test_an_unusable_variable_is_refused_only_if_it_is_named(make):
 def test_bad_arguments(options):
     with pytest.raises(UsageError):
         evaluate("1", **options)
+
+
+def test_a_variable_is_not_read_because_its_name_is_part_of_a_word():
+    assert evaluate("max(1, total)", {"a": object(), "tot": object(), "total": 2}) == 2

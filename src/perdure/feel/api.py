@@ -1,5 +1,6 @@
 """From text and Python's values to a result."""
 
+import re
 from collections.abc import Mapping
 from datetime import datetime
 from typing import Any
@@ -14,6 +15,7 @@ from perdure.feel.parser import parse
 from perdure.feel.temporal import DateTime
 
 _DEFAULT = Limits()
+_WORD = re.compile(r"\w+")
 
 
 def evaluate(
@@ -53,7 +55,12 @@ def _mentioned(text: str, context: Mapping[str, object] | None) -> list[tuple[st
         return []
     if not isinstance(context, Mapping) or not all(isinstance(name, str) for name in context):
         raise BadValue("The context of a FEEL expression is a mapping whose keys are strings.")
-    return [item for item in context.items() if all(part in text for part in item[0].split())]
+    words = set(_WORD.findall(text))  # whole words, since `max` does not mention `a`
+    return [
+        (name, value)
+        for name, value in context.items()
+        if all(part in text for part in name.split()) and words.issuperset(_WORD.findall(name))
+    ]
 
 
 def _moment(now: datetime | None) -> DateTime | None:
