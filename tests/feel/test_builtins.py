@@ -62,6 +62,15 @@ years and months duration(@"2020-01-31", @"2021-03-30") => P1Y1M
 [includes([1..3], (1..3)), includes((1..3], 1), during(point: 2, range: [1..3])] => [true, false, true]
 [starts(1, [1..2]), starts((1..2], [1..3]), started by([1..3], [1..2))] => [true, false, true]
 [coincides(1, 1), coincides([1..2], [1..2)), coincides(1, [1..1])] => [true, false, null]
+[before(range: [1..2), point: 2), before(point: 2, range: [1..2)), after(range: [3..4], point: 2)] => [true, false, true]
+[during(range: [1..3], point: 2), substring(length: 1, start position: 2, string: "abc")] => [true, "b"]
+[range("(..2]"), range(" ] .. 2)"), range("[-1..)"), range("(\"a\"..[")] => [<= 2, < 2, >= -1, > "a"]
+[range("(..)"), range("[..2]"), range("[1..]"), range("(..true]"), range("(null..2]")] => [null, null, null, null, null]
+[substring("abc", 4), substring("abc", -4), substring("abc", 3, 9), substring("abc", -3)] => [null, null, "c", "abc"]
+[time("T23:59:00"), time("TT23:59:00"), date and time("2020-01-01TT23:59:00")] => [23:59:00, null, null]
+[append(list: [1], items: 2), append(list: [1], item: 2), concatenate(lists: [1])] => [[1, 2], [1, 2], [1]]
+to json(@"2024-07-01T08:00:00@Europe/Paris") => "2024-07-01T08:00:00+02:00[Europe/Paris]"
+date and time(from json(to json(@"1900-01-01T08:00:00@Europe/Paris"))) => 1900-01-01T08:00:00@Europe/Paris
 """  # noqa: E501
 
 

@@ -26,6 +26,8 @@ CASES = r"""
 [1 = "1", 1 = null, null = null, true < false, [1] = [1.0]] => [null, false, true, null, true]
 if null then 1 else if true then 2 else 3 => 2
 5 between 1 and 10 and false => false
+[0 between 1 and null, 2 between 1 and null, 3 in [null..2]] => [false, null, false]
+1 + 1 instance of number => true
 [5 in (< 3, > 4), 5 in (1..5), 5 in ]1..5], 5 in [1..5[] => [true, false, true, false]
 [5 in (2 + 3) * 1, 5 in [[1..2], [4..6]], 5 in != 5, 5 in [1, "a"]] => [true, true, false, false]
 [5 in (? > 9, odd(?)), 5 in (? > 9), 1 in (null, 1)] => [true, false, true]

@@ -141,7 +141,7 @@ def in_range(budget: Budget, value: Value, bounds: Range) -> bool | None:
         return compare(budget, bounds.operator, value, bounds.operand)
     above = compare(budget, ">=" if bounds.start_included else ">", value, bounds.start)
     below = compare(budget, "<=" if bounds.end_included else "<", value, bounds.end)
-    return None if above is None or below is None else above and below
+    return all_true((above, below))
 
 
 def passes(budget: Budget, value: Value, test: Value) -> bool | None:

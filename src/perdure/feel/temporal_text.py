@@ -19,7 +19,7 @@ from perdure.feel.temporal import (
 _DATE = re.compile(r"(-?(?:[1-9]\d{4,8}|\d{4}))-(\d\d)-(\d\d)", re.ASCII)
 _TIME = re.compile(r"(\d\d):(\d\d):(\d\d)(?:\.(\d++))?(.{0,100})", re.ASCII)
 _OFFSET = re.compile(r"([+-])(\d\d):([0-5]\d)(?::([0-5]\d))?", re.ASCII)
-_JAVA_ZONE = re.compile(r"(?:Z|[+-]\d\d:\d\d)\[(.+)\]", re.ASCII)
+_JAVA_ZONE = re.compile(r"(?:Z|[+-]\d\d:\d\d(?::\d\d)?)\[(.+)\]", re.ASCII)
 _MONTHS = re.compile(r"(-?)P(?=.)(?:(\d{1,30})Y)?(?:(\d{1,30})M)?", re.ASCII)
 _DAYS = re.compile(
     r"(-?)P(?=.)(?:(\d{1,30})D)?"

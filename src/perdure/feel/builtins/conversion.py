@@ -5,7 +5,7 @@ from decimal import Decimal
 
 from perdure.feel import tree
 from perdure.feel.builtins.registry import BUILTINS, builtin
-from perdure.feel.comparison import compare
+from perdure.feel.comparison import compare, position
 from perdure.feel.numbers import parse_number
 from perdure.feel.parser import parse
 from perdure.feel.temporal_text import parse_temporal, parsing_steps
@@ -13,6 +13,8 @@ from perdure.feel.text import text_of
 from perdure.feel.values import Range, Run, Value, kind_of
 
 _NUMBER = re.compile(r"[+-]?(\d++(\.\d++)?|\.\d++)([eE][+-]?\d++)?", re.ASCII)
+_NO_START = re.compile(r"\A\s*+[(\]]\s*+\.\.")
+_NO_END = re.compile(r"\.\.\s*+[)\[]\s*+\Z")
 _CONSTRUCTORS = ("date", "time", "date and time", "duration")
 
 
@@ -41,10 +43,17 @@ def same_number(value: Decimal) -> Decimal:
 @builtin("range(from: string)")
 def range_from(run: Run, text: str) -> Range | None:
     run.charge(10 * len(text))
+    # An open end may be left out here, though not in an expression.
+    text, no_start = _NO_START.subn("(null..", text)
+    text, no_end = _NO_END.subn("..null)", text)
     interval = parse(text)  # a syntax error is a ValueError, and so null
     if not isinstance(interval, tree.Interval):
         return None
     start, end = _endpoint(run, interval.start), _endpoint(run, interval.end)
+    if no_start and position(run, end):
+        return Range.of_test("<=" if interval.end_included else "<", end)
+    if no_end and position(run, start):
+        return Range.of_test(">=" if interval.start_included else ">", start)
     if kind_of(start) != kind_of(end) or not compare(run, "<=", start, end):
         return None
     return Range(start, end, interval.start_included, interval.end_included)

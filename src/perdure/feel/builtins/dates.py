@@ -49,7 +49,7 @@ def date_of(year: Decimal, month: Decimal, day: Decimal) -> Date:
 def time_from(run: Run, source: str | Time | DateTime) -> Time:
     if isinstance(source, str):
         run.charge(parsing_steps(source))
-        return parse_time(source)
+        return parse_time(source.removeprefix("T"))  # as ISO 8601 and Camunda allow
     return source.time if isinstance(source, DateTime) else source
 
 

@@ -7,6 +7,7 @@ from decimal import Decimal
 from perdure.feel.builtins.registry import builtin
 from perdure.feel.limits import check_nesting
 from perdure.feel.numbers import DECIMAL128
+from perdure.feel.temporal import DateTime, Time
 from perdure.feel.text import text_of
 from perdure.feel.values import Function, Range, Run, Value
 
@@ -25,6 +26,8 @@ def to_json(run: Run, value: Value, depth: int = 0) -> str:
         case dict():
             entries = [f"{to_json(run, k)}:{to_json(run, v, depth + 1)}" for k, v in value.items()]
             return f"{{{run.join(entries, ',')}}}"
+        case DateTime(date, Time(nanoseconds, str() as zone)):  # as Camunda writes it
+            return f'"{DateTime(date, Time(nanoseconds, value.offset()))}[{zone}]"'
         case Range() | Function():
             raise ValueError("JSON has no such value")
     return run.join([json.dumps(str(value), ensure_ascii=False)])

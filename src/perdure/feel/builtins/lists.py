@@ -68,12 +68,12 @@ def sublist(items: Items, start: Decimal, length: Decimal | None = None) -> Item
     return items[first : first + truncate(length)] if length >= 0 else None
 
 
-@builtin("append(list: list, ...item: Any)")
+@builtin("append(list: list, ...item: Any)", "append(list: list, items: Any)")
 def append(items: Items, *more: Value) -> Items:
     return [*items, *more]
 
 
-@builtin("concatenate(...list: list)")
+@builtin("concatenate(...list: list)", "concatenate(lists: list)")
 def concatenate(run: Run, *lists: Items) -> Items:
     run.check_size(sum(map(len, lists)))
     return [item for items in lists for item in items]

@@ -57,6 +57,7 @@ class Signature:
             Parameter(name.strip("*.?"), frozenset(kinds.split("|")), name.endswith("?"))
             for name, kinds in (part.split(": ") for part in declared.split(", ") if part)
         ]
+        self.names = tuple(parameter.name for parameter in self.parameters)
         self.required = sum(not parameter.optional for parameter in self.parameters)
 
     def takes(self, count: int) -> bool:
@@ -66,9 +67,8 @@ class Signature:
     def bind(self, arguments: Sequence[Value], names: Sequence[str]) -> list[Value]:
         if names:
             given = dict(zip(names, arguments, strict=True))
-            order = [parameter.name for parameter in self.parameters]
-            count = max(self.required, 1 + max(map(order.index, names)))
-            arguments = [given.get(name) for name in order[:count]]
+            count = max(self.required, 1 + max(map(self.names.index, names)))
+            arguments = [given.get(name) for name in self.names[:count]]
         elif not self.takes(len(arguments)):
             raise ValueError("wrong number of arguments")
         elif self.gathers and len(arguments) > 1:
@@ -85,7 +85,10 @@ class Builtin(Function):
         return any(signature.takes(count) for signature in self.signatures)
 
     def invoke(self, run: Run, arguments: Sequence[Value], names: Sequence[str]) -> Value:
-        for signature in self.signatures:
+        signatures = self.signatures
+        if names:  # only their order tells `before(point, range)` from `before(range, point)`
+            signatures = sorted(signatures, key=lambda it: it.names != tuple(names))
+        for signature in signatures:
             run.charge(1 + len(arguments))
             if not signature.flat_rate:
                 for argument in arguments:

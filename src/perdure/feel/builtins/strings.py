@@ -16,9 +16,9 @@ _REPLACEMENT_PART = re.compile(r"\\([\\$])|\$([0-9]+)|([^\\$]+)|.", re.DOTALL)
 def substring(run: Run, text: str, start: Decimal, length: Decimal | None = None) -> str | None:
     position = truncate(start)
     count = len(text) if length is None else truncate(length)
-    if position == 0 or count < 0:
+    if not 1 <= abs(position) <= len(text) or count < 0:
         return None
-    first = position - 1 if position > 0 else max(len(text) + position, 0)
+    first = position - 1 if position > 0 else len(text) + position
     return run.join([text[first : first + count]])
 
 
