@@ -7,7 +7,6 @@ from typing import Any, Generic, TypeVar, cast, overload
 from msgspec import Raw
 
 from perdure.engine.engine import Engine
-from perdure.engine.history import describe
 from perdure.engine.patience import persevere
 from perdure.engine.stream import Stream
 from perdure.errors import AlreadyFinished, BadValue, Held, KeyConflict, PerdureError, UsageError
@@ -17,6 +16,7 @@ from perdure.journal.ids import name_in
 from perdure.journal.status import Status
 from perdure.runtime import inspection, sending, termination
 from perdure.runtime.inspection import ExecutionInfo
+from perdure.runtime.starting import made_up_key
 from perdure.store.operations import Release
 from perdure.store.records import Note, StreamRecord, Topic
 from perdure.workflows import messages, notes
@@ -202,14 +202,12 @@ class Execution(Generic[R]):
         engine, record = self._engine(), await self._record()
         if record.identity.kind != EXECUTION.name:
             raise UsageError(f"{self.key!r} is a queued step. Fork the execution that called it.")
-        history = await inspection.history_of(engine.store, record)
-        if history.damage is not None:
-            raise inspection.damaged(record, describe(history.damage))
+        history = await inspection.verified_history(engine.store, record)
         fork, route = Fork(history.opened(engine.sealer).sound, step), record.identity.route
         if version is not None:
             route = f"{name_in(route)}@{check_version(version)}"
         if key is None:
-            key = f"{name_in(route)[:64]}-{engine.random_hex(80)}"
+            key = made_up_key(engine, name_in(route))
         write = fork.creation(ids.check_key(key), route, engine.clock, engine.sealer)
         if not isinstance(await engine.submit(write), int):
             other = await persevere(engine.store.generation, key, 0)

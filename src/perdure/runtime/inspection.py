@@ -108,12 +108,17 @@ async def history_of(store: Store, record: StreamRecord) -> History:
     return await read_history(store, kind, record.row)
 
 
-async def verified_ending(store: Store, record: StreamRecord) -> events.Terminal:
-    """The terminal event of a finished execution, if its whole journal is sound."""
+async def verified_history(store: Store, record: StreamRecord) -> History:
+    """Raises `StoreDamaged` unless the journal can be trusted."""
     history = await history_of(store, record)
     if history.damage is not None:
         raise damaged(record, describe(history.damage))
-    ending = history.sound[-1].event
+    return history
+
+
+async def verified_ending(store: Store, record: StreamRecord) -> events.Terminal:
+    """The terminal event of a finished execution, if its whole journal is sound."""
+    ending = (await verified_history(store, record)).sound[-1].event
     assert isinstance(ending, events.Terminal)  # INV-4 has checked it
     return ending
 

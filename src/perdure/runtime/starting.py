@@ -19,6 +19,10 @@ from perdure.workflows import kind
 from perdure.workflows.catalogue import checked
 
 
+def made_up_key(engine: Engine, workflow_name: str) -> str:
+    return f"{workflow_name[:64]}-{engine.random_hex(80)}"
+
+
 class Start:
     """One caller's wish to start a workflow, checked and ready for the store."""
 
@@ -39,7 +43,7 @@ class Start:
         packed = signature.pack(args, kwargs or {})
         signature.unpack(packed)
         if key is None:
-            key = f"{self.workflow.name[:64]}-{engine.random_hex(80)}"
+            key = made_up_key(engine, self.workflow.name)
         self.key = ids.check_key(key)
         self._started = kind.opening(self.workflow, key, packed, self._clock.now())
 

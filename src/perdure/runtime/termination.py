@@ -5,7 +5,6 @@ import contextlib
 import logging
 
 from perdure.engine.engine import Engine
-from perdure.engine.history import describe
 from perdure.engine.patience import persevere
 from perdure.engine.tail import Tail
 from perdure.errors import NotFound, StoreDamaged
@@ -58,9 +57,7 @@ async def _until_ended(engine: Engine, key: str) -> list[str]:
 
 async def _end(engine: Engine, record: StreamRecord, message: Message) -> None:
     """It writes nothing if a worker has been at the stream since `record` was read."""
-    history = await inspection.history_of(engine.store, record)
-    if history.damage is not None:
-        raise inspection.damaged(record, describe(history.damage))
+    history = await inspection.verified_history(engine.store, record)
     if history.record != record:
         return
     engine.clock.observe(max(record.head.hlc, message.hlc))
