@@ -11,12 +11,12 @@ from msgspec import Raw
 from perdure.cli import inputs, payloads, stores, times, wording
 from perdure.cli.choosing import Typed, parse_labels
 from perdure.cli.contents import AnyWorkflow
-from perdure.errors import BadValue, KeyConflict
+from perdure.errors import BadValue
 from perdure.journal import ids, values
-from perdure.journal.ids import name_in
 from perdure.journal.sealing import PayloadCodec
 from perdure.journal.wording import excerpt
 from perdure.runtime import Execution, Runtime
+from perdure.runtime.starting import refuse_other_workflow
 from perdure.store.records import StreamRecord
 from perdure.workflows.signature import Arguments
 
@@ -67,7 +67,7 @@ class Launch:
             store = await stores.connect_briefly(location)
             async with Runtime(store, codec=codec) as client:
                 for record in await store.find([self.key]):
-                    self._check_workflow(name_in(record.identity.route))
+                    refuse_other_workflow(self.key, self.workflow.name, record.identity.route)
                     await payloads.require_codec(store, record, codec)
                     if compare_input and self.arguments is not None:
                         await self.start(client)  # starts nothing, but compares the input
@@ -97,13 +97,6 @@ class Launch:
             raise BadValue(
                 f"""{error} Give its arguments by name: --input '{{"name": value}}'"""
             ) from None
-
-    def _check_workflow(self, stored: str) -> None:
-        if stored != self.workflow.name:
-            raise KeyConflict(
-                f"The key {self.key!r} is taken by an execution of {stored!r}, "
-                f"not of {self.workflow.name!r}. Choose another key."
-            )
 
 
 def _unpack(workflow: AnyWorkflow, given: Raw) -> Arguments:

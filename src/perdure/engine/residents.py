@@ -12,7 +12,7 @@ from perdure.engine.actor import Actor
 from perdure.engine.history import History, Kind, describe, read_history
 from perdure.engine.patience import persevere
 from perdure.engine.recovery import Recovery
-from perdure.engine.stream import Host, Stream
+from perdure.engine.stream import DAMAGED, Host, Stream
 from perdure.errors import NotFound
 from perdure.journal.entries import Origin
 from perdure.journal.events import Event
@@ -158,7 +158,7 @@ class Residents:
 def _reason_to_hold(history: History) -> Hold | None:
     if history.damage is not None:
         return Hold(
-            "damaged",
+            DAMAGED,
             f"Its journal fails verification ({describe(history.damage)}). "
             "Restore the store from a backup; `perdure verify` lists every problem.",
         )

@@ -24,6 +24,7 @@ log = logging.getLogger("perdure")
 
 MISMATCH = "mismatch"
 CODEC = "codec"
+DAMAGED = "damaged"
 RETRIED_HOLDS = (MISMATCH, CODEC)
 """Each new node tries these again, since it may have the code or the key that was missing."""
 
@@ -144,7 +145,7 @@ class Stream(Tail):
             self.hold(Hold(CODEC if isinstance(error, CodecError) else MISMATCH, str(error)))
             return
         if isinstance(error, StoreDamaged):
-            self.hold(Hold("damaged", f"{error} Restore the store from a backup."))
+            self.hold(Hold(DAMAGED, f"{error} Restore the store from a backup."))
             return
         log.error("Cannot run %r.", self.identity.key, exc_info=error)
         self.hold(Hold("error", f"perdure could not run it: {error!r}. Please report this."))

@@ -8,7 +8,7 @@ from msgspec import Raw
 
 from perdure.engine.engine import Engine
 from perdure.engine.patience import persevere
-from perdure.engine.stream import Stream
+from perdure.engine.stream import DAMAGED, Stream
 from perdure.errors import AlreadyFinished, BadValue, Held, KeyConflict, PerdureError, UsageError
 from perdure.journal import events, exchange, failures, ids, values
 from perdure.journal.events import Outcome
@@ -175,7 +175,7 @@ class Execution(Generic[R]):
         It needs no worker, and ends an execution that is held too.
         """
         engine, record = self._engine(), await self._record()
-        if record.hold is not None and record.hold.kind == "damaged":
+        if record.hold is not None and record.hold.kind == DAMAGED:
             raise inspection.damaged(record, "nothing can be added to it")
         if record.closed or await self._send(sending.cancel(reason, terminate=True)) is None:
             return False

@@ -23,7 +23,7 @@ from perdure.runtime.filters import Filters
 from perdure.runtime.inspection import ExecutionInfo
 from perdure.runtime.retention import Pruned
 from perdure.runtime.schedules import Schedule, ScheduleInfo
-from perdure.runtime.starting import Start
+from perdure.runtime.starting import Start, refuse_other_workflow
 from perdure.runtime.transaction import ClientTransaction
 from perdure.store import Location, open_store
 from perdure.store.port import Store
@@ -170,7 +170,8 @@ class Runtime:
         refusal = await sending.send(engine, key, mail, message_id, start.creation())
         start.refuse_duplicate(refusal)
         if refusal is not None:
-            start.check_name((await inspection.find_execution(engine.store, key)).identity.route)
+            record = await inspection.find_execution(engine.store, key)
+            refuse_other_workflow(key, start.workflow.name, record.identity.route)
         return self._handle(start)
 
     @contextlib.asynccontextmanager

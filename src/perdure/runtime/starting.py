@@ -23,6 +23,14 @@ def made_up_key(engine: Engine, workflow_name: str) -> str:
     return f"{workflow_name[:64]}-{engine.random_hex(80)}"
 
 
+def refuse_other_workflow(key: str, wanted: str, stored_route: str) -> None:
+    if name_in(stored_route) != wanted:
+        raise KeyConflict(
+            f"The key {key!r} is taken by an execution of {name_in(stored_route)!r}, not of "
+            f"{wanted!r}. Choose another key."
+        )
+
+
 class Start:
     """One caller's wish to start a workflow, checked and ready for the store."""
 
@@ -75,16 +83,9 @@ class Start:
         self.refuse_duplicate(created)
         first = inspection.event_in(opening, 0)
         if isinstance(first, events.ExecutionStarted):
-            self.check_name(first.component_digest)
+            refuse_other_workflow(self.key, self.workflow.name, first.component_digest)
             if (conflict := self._other_input(first)) is not None:
                 raise conflict
-
-    def check_name(self, route: str) -> None:
-        if name_in(route) != self.workflow.name:
-            raise KeyConflict(
-                f"The key {self.key!r} is taken by an execution of {name_in(route)!r}, not of "
-                f"{self.workflow.name!r}. Choose another key."
-            )
 
     def refuse_duplicate(self, result: object) -> None:
         if isinstance(result, Taken):
@@ -96,7 +97,7 @@ class Start:
 
     async def _check_stored(self, record: StreamRecord) -> None:
         store = self._engine.store
-        self.check_name(record.identity.route)
+        refuse_other_workflow(self.key, self.workflow.name, record.identity.route)
         if record.identity.generation:
             original = await persevere(store.generation, self.key, 0)
             record = original or record

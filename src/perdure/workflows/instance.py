@@ -122,12 +122,12 @@ class Instance(Actor):
             self._arm()
 
     def deliver(self, message: Message) -> bool:
-        # After downtime, timers and mail take effect in the order in which they fell due. A cancel
-        # goes first: a timer could lead to an end, which the store refuses while one is unread.
         mail = messages.read(message, self.stream.sealer)
         if isinstance(mail, messages.Cancel) and mail.terminate:
             self.stream.release()  # `forestall` does the rest, on whichever node loads it
         elif not message.urgent:
+            # After downtime, timers and mail take effect in the order in which they fell due. A
+            # cancel goes first: a timer could lead to an end, which the store would then refuse.
             self._fire_before(min(physical_ms(message.hlc), self.clock.now()))
         if self.loop.halted:
             return False

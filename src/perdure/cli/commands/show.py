@@ -12,6 +12,7 @@ from perdure.cli.narration import describe_mail
 from perdure.cli.output import Part
 from perdure.clock import physical_ms
 from perdure.engine.history import History, describe
+from perdure.engine.stream import DAMAGED
 from perdure.journal import events
 from perdure.journal.sealing import is_sealed
 from perdure.journal.status import Status
@@ -62,7 +63,7 @@ async def _look(location: str, key: str, opener: payloads.Opener) -> _View:
         history = await inspection.history_of(store, await inspection.find_execution(store, key))
         record, entries = history.record, history.sound
         if history.damage is not None:
-            if record.hold is None or record.hold.kind != "damaged":
+            if record.hold is None or record.hold.kind != DAMAGED:
                 raise inspection.damaged(record, describe(history.damage))
             entries = []
         if history.sealed:
