@@ -75,6 +75,29 @@ class HttpError(PerdureError):
         self.status = status
 
 
+class BpmnError(PerdureError):
+    """A handler raises it to take a process's error path. `variables` go to what catches it."""
+
+    def __init__(
+        self, code: str, message: str = "", variables: dict[str, object] | None = None
+    ) -> None:
+        super().__init__(code, message, variables)
+        self.code = str(code)
+        self.message = message
+        self.variables = variables or {}
+
+    def __str__(self) -> str:
+        return f"{self.code}: {self.message}" if self.message else self.code
+
+
+class ProcessError(PerdureError):
+    """A process cannot go on from one of its elements, and nothing in it catches that."""
+
+
+class InvalidProcess(UsageError):
+    """A process file cannot be run as it is, or lacks a handler or a file that it calls."""
+
+
 class StoreError(PerdureError):
     """The store cannot be used."""
 

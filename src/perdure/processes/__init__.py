@@ -1,0 +1,1 @@
+"""BPMN processes and CACAO playbooks: two readers, one model, and one kernel."""

@@ -1,0 +1,1 @@
+"""The safe executor: what a playbook's commands may do, and how."""
