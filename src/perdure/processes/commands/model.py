@@ -1,7 +1,21 @@
-"""A playbook's action, as it is stored."""
+"""A playbook's action, as it is stored: add fields with defaults, and change none."""
+
+from typing import Any
 
 from msgspec import Struct
 
 
 class Action(Struct, frozen=True, omit_defaults=True):
-    pass
+    """Its objects are the file's, with `*_b64` text decoded and `<secret NAME>` for a credential."""
+
+    commands: tuple[dict[str, Any], ...] = ()
+    targets: tuple[dict[str, Any], ...] = ()
+    agent: dict[str, Any] | None = None
+    out_args: tuple[str, ...] = ()
+    logins: dict[str, dict[str, Any]] = {}
+    """The `authentication_info` of the targets and the agent, by id."""
+    secrets: dict[str, str] = {}
+    """The name of the secret for each `<secret NAME>`, and for each variable that holds one.
+
+    An action can read no other, whatever its text says.
+    """
