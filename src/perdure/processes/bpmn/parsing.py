@@ -59,11 +59,11 @@ def parse(data: bytes) -> tuple[Element, dict[Element, int], list[Problem]]:
         remove_pis=True,
         collect_ids=False,
         huge_tree=True,  # the survey has applied our own limits
+        recover=True,  # it is well-formed, but real files have namespaces that are not valid URIs
     )
-    try:
-        root = etree.fromstring(data, parser)
-    except etree.XMLSyntaxError as error:
-        raise _malformed(error.msg.partition(", line ")[0], error.lineno) from None
+    root = etree.fromstring(data, parser)
+    for error in parser.error_log.filter_from_fatals():
+        raise _malformed(error.message, error.line)
     return root, dict(zip(root.iter("*"), lines, strict=False)), warnings
 
 
@@ -104,7 +104,7 @@ def _encoding(data: bytes) -> str:
 
 def _survey(data: bytes) -> list[int]:
     """Applies the limits before a tree is built. libxml2's own lines are wrong past 65,535."""
-    parser = expat.ParserCreate("utf-8")
+    parser = expat.ParserCreate("utf-8", namespace_separator="\x01")
     lines: list[int] = []
     depth = 0
 
