@@ -24,9 +24,7 @@ from perdure.processes.diagram.drawing import (
 )
 
 if TYPE_CHECKING:
-    from lxml.etree import _Element as Element
-
-    from perdure.processes.bpmn.document import Document
+    from perdure.processes.bpmn.document import Document, Element
 
 _CONTAINERS = SCOPES | {"process", "collaboration", "choreography"}
 _REFERENCES = {"dataObjectReference": "dataObject", "dataStoreReference": "dataStore"}
@@ -35,7 +33,7 @@ _FLOWS = {"sequenceFlow", "messageFlow", "association"}
 
 
 def from_bpmn(document: "Document") -> Raw:
-    return stored(_Reader(document.root).drawing())
+    return stored(_Reader(document).drawing())
 
 
 def _kind(element: "Element") -> str:
@@ -55,63 +53,45 @@ def _box(owner: "Element | None") -> Box | None:
 
 
 class _Reader:
-    def __init__(self, root: "Element") -> None:
-        self.root = root
-        self.prefix = str(root.tag).removesuffix(_kind(root))
-        self.found = list(self._walk())
-        self.by_id = {label(each.get("id")): each for each, _ in reversed(self.found)}
-        self.by_id.pop("", None)
-        self.defaults = {self._id(each.get("default")) for each, _ in self.found}
+    def __init__(self, document: "Document") -> None:
+        self.document = document
+        self.defaults = {self._id(each.get("default")) for each in document.elements}
         self.lanes: dict[str, str] = {}
-        for lane, _ in self.found:
+        for lane in document.elements:
             if _kind(lane) == "lane":  # an inner lane comes later, and so wins
                 members = [self._id(each.text) for each in lane.iterfind("{*}flowNodeRef")]
                 members += [label(each.get("id")) for each in lane.iterfind("{*}*/{*}lane")]
                 self.lanes |= dict.fromkeys(members, label(lane.get("id")))
 
     def drawing(self) -> Drawing:
-        planes = [self._plane(each) for each in self.root.iterfind("{*}BPMNDiagram/{*}BPMNPlane")]
+        root = self.document.root
+        planes = [self._plane(each) for each in root.iterfind("{*}BPMNDiagram/{*}BPMNPlane")]
         placed = {place.id for plane in planes for place in plane.places}
         routed = {route.id for plane in planes for route in plane.routes}
-        unique = [
-            (id, each, parent)
-            for each, parent in self.found
-            if self.by_id.get(id := label(each.get("id"))) is each
-        ]
+        elements = {label(id): each for id, each in self.document.by_id.items()}
         shapes = {
-            id: self._shape(id, each, parent)
-            for id, each, parent in unique
+            id: self._shape(id, each)
+            for id, each in elements.items()
             if _kind(each) in _SHAPES or (_kind(each) in DATA and id in placed)
         }
         links = [
             link
-            for id, each, _ in unique
+            for id, each in elements.items()
             if (link := self._link(id, each))
             and (id in routed or (link.source in shapes and link.target in shapes))
         ]
-        names = {id: label(each.get("name")) for id, each, _ in unique if _kind(each) == "process"}
+        processes = {id: each for id, each in elements.items() if _kind(each) == "process"}
+        names = {id: label(each.get("name")) for id, each in processes.items()}
         return Drawing(names, tuple(shapes.values()), tuple(links), tuple(planes))
 
-    def _walk(self) -> Iterator[tuple["Element", str]]:
-        """The standard's own elements in the file's order, each with the id of its container."""
-        stack = [(self.root, "")]
-        while stack:
-            element, parent = stack.pop()
-            yield element, parent
-            if _kind(element) in _CONTAINERS:
-                parent = label(element.get("id"))
-            children = element.iterchildren(f"{self.prefix or '{}'}*", reversed=True)
-            stack += [(each, parent) for each in children if _kind(each) != "extensionElements"]
-
     def _id(self, reference: str | None) -> str:
-        text = label(reference)
-        return text if text in self.by_id else text.rpartition(":")[2]
+        """Empty unless it names something in the file."""
+        target = self.document.resolve(reference)
+        return "" if target is None else label(target.get("id"))
 
-    def _target(self, reference: str | None) -> "Element | None":
-        return self.by_id.get(self._id(reference))
-
-    def _shape(self, id: str, element: "Element", parent: str) -> Shape:
+    def _shape(self, id: str, element: "Element") -> Shape:
         kind = _kind(element)
+        around = (each for each in element.iterancestors() if _kind(each) in _CONTAINERS)
         of = self._id(
             element.get("attachedToRef")
             or element.get("processRef")
@@ -121,21 +101,21 @@ class _Reader:
             id,
             _REFERENCES.get(kind, kind),
             self._name(element),
-            parent,
+            label(next(around, self.document.root).get("id")),
             self._symbol(element),
             tuple(self._traits(element)),
             self.lanes.get(id, ""),
-            of if of in self.by_id else "",
+            of,
         )
 
     def _data(self, element: "Element") -> "Element":
-        data = self._target(element.get("dataObjectRef") or element.get("dataStoreRef"))
+        data = self.document.resolve(element.get("dataObjectRef") or element.get("dataStoreRef"))
         return element if data is None else data
 
     def _name(self, element: "Element") -> str:
         if (text := element.find("{*}text")) is not None:
             return label("".join(text.itertext()))
-        if (category := self._target(element.get("categoryValueRef"))) is not None:
+        if (category := self.document.resolve(element.get("categoryValueRef"))) is not None:
             return label(category.get("value"))
         name = label(element.get("name") or self._data(element).get("name"))
         state = element.find("{*}dataState")
@@ -148,12 +128,7 @@ class _Reader:
             if element.get("eventGatewayType") == "Parallel":
                 return "parallelMultiple"
             return "multiple" if _true(element, "instantiate") else ""
-        definitions = [
-            self._target(each.text) if _kind(each) == "eventDefinitionRef" else each
-            for each in element
-        ]
-        kinds = [_kind(each) for each in definitions if each is not None]
-        triggers = [kind for kind in kinds if kind.endswith("EventDefinition")]
+        triggers = [_kind(each) for each in self.document.definitions(element)]
         if len(triggers) > 1:
             return "parallelMultiple" if _true(element, "parallelMultiple") else "multiple"
         return triggers[0].removesuffix("EventDefinition") if triggers else ""
@@ -192,7 +167,7 @@ class _Reader:
         elif element.get("associationDirection") in ("One", "Both"):
             style = element.get("associationDirection", "")
         elif label(element.findtext("{*}conditionExpression")):
-            origin = self.by_id.get(source)
+            origin = self.document.resolve(source)
             style = "" if origin is None or _kind(origin) in GATEWAYS else "conditional"
         return Link(id, source, target, kind, label(element.get("name")), style)
 
@@ -200,7 +175,7 @@ class _Reader:
         places, routes = [], []
         for each in plane.iterchildren("{*}BPMNShape", "{*}BPMNEdge"):
             id, caption = self._id(each.get("bpmnElement")), _box(each.find("{*}BPMNLabel"))
-            if id not in self.by_id:
+            if not id:
                 continue
             if (box := _box(each)) and box.width and box.height:
                 upright = not _true(each, "isHorizontal", "true")

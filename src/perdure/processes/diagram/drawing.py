@@ -13,9 +13,9 @@ FARTHEST = 100_000
 LONGEST_LABEL = 1000
 
 TASKS = frozenset(
-    ["task", "userTask", "serviceTask", "sendTask", "receiveTask", "manualTask", "scriptTask"]
-    + ["businessRuleTask", "callActivity", "choreographyTask", "callChoreography"]
-)
+    f"{kind}Task"
+    for kind in ["user", "service", "send", "receive", "manual", "script", "businessRule"]
+) | {"task", "callActivity", "choreographyTask", "callChoreography"}
 SCOPES = frozenset(["subProcess", "transaction", "adHocSubProcess", "subChoreography"])
 EVENTS = frozenset(
     ["startEvent", "endEvent", "boundaryEvent", "intermediateCatchEvent", "intermediateThrowEvent"]
