@@ -1,0 +1,154 @@
+"""One playbook as a process, and what is wrong with it as a whole."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+
+from perdure.processes.cacao import variables
+from perdure.processes.cacao.lowering import Lowering, TooTangled
+from perdure.processes.cacao.source import Source, quoted
+from perdure.processes.cacao.steps import Step, StepReader
+from perdure.processes.commands.building import credential_variables
+from perdure.processes.expressions import constant
+from perdure.processes.model import Assignment, Node, Process
+
+_REQUIRED = ("type", "spec_version", "id", "name", "created_by", "created", "modified")
+
+
+def to_process(source: Source, id: str, file: str) -> tuple[Process | None, dict[str, str]]:
+    """The process, if there is a step to begin at, and the credentials taken out of it."""
+    _check_header(source)
+    secret = credential_variables(source.data)
+    declared = variables.declared(source, "playbook_variables", secret)
+    reader = StepReader(source, secret)
+    steps = {key: reader.read(key) for key in reader.workflow.data}
+    if not (start := _start(reader, steps)):
+        return None, reader.secrets
+    exception = _exception(source, steps)
+    constants = tuple(each.name for each in declared if each.constant)
+    _check_paths(reader, steps, [start, exception] if exception else [start])
+    _check_constants(reader, steps, set(constants))
+
+    lowering = Lowering(steps, id)
+    try:
+        entry = lowering.entry(start)
+        listeners = (lowering.listener(exception),) if exception else ()
+        nodes = lowering.finish()
+    except TooTangled as tangle:
+        reader.source(tangle.step.id).error(tangle.message)
+        return None, reader.secrets
+    inputs = tuple(
+        Assignment(each.name, constant(each.value), default=each.external or not each.constant)
+        for each in declared
+        if each.value is not None
+    )
+    root = Node(
+        id,
+        "scope",
+        source.label("name"),
+        source.outline.line,
+        entries=(entry,),
+        listeners=listeners,
+        inputs=inputs,
+    )
+    starts = (start,) if steps[start].trigger else ()
+    return Process(root, nodes, file, starts, constants=constants), reader.secrets
+
+
+def _check_header(source: Source) -> None:
+    if missing := [f"`{key}`" for key in _REQUIRED if not source.has(key)]:
+        source.warn(f"The playbook lacks {', '.join(missing)}. Add what CACAO 2.0 requires.")
+    version = str(source.data.get("spec_version") or "cacao-2.0")
+    if not version.lower().removeprefix("cacao-").startswith("2"):
+        source.error(
+            f"The playbook is for version {quoted(version)} of CACAO. Convert it to `cacao-2.0`.",
+            "spec_version",
+        )
+    elif version != "cacao-2.0":
+        source.warn(f"{quoted(version)} is read as `cacao-2.0`. Write that.", "spec_version")
+    if source.get("revoked", bool):
+        source.error("Its author has revoked this playbook. Get a current one.", "revoked")
+    elif untimely := source.untimely():
+        key, why = untimely
+        source.warn(f"The playbook {why}, but runs all the same. Get a current one.", key)
+
+
+def _start(reader: StepReader, steps: dict[str, Step]) -> str:
+    source = reader.playbook
+    if not steps:
+        source.error("The playbook has no steps. Put them in `workflow`, by id.", "workflow")
+        return ""
+    if source.has("workflow_start"):
+        start = reader.target(source, "workflow_start")
+        if start and steps[start].type not in ("start", ""):
+            reader.source(start).warn(
+                "The playbook begins here, and not at a start step. Put one before it."
+            )
+        return start
+    starts = [step.id for step in steps.values() if step.type == "start"]
+    if len(starts) != 1:
+        source.error("The playbook has no `workflow_start`. Name its first step there.")
+        return ""
+    source.warn(f"The playbook has no `workflow_start`. Name {quoted(starts[0])} there.")
+    return starts[0]
+
+
+def _exception(source: Source, steps: dict[str, Step]) -> str:
+    key = "workflow_exception"
+    id = source.get(key, str)
+    if id and id not in steps:
+        source.warn(
+            f"`{key}` names {quoted(id)}, which is not in `workflow`, so nothing handles a "
+            "failure. Add that step, or remove the property.",
+            key,
+        )
+        return ""
+    if id and steps[id].type == "end":
+        source.warn(
+            f"`{key}` is an end step, so a playbook that fails ends as if it had succeeded. "
+            "Remove the property to be told of failures.",
+            key,
+        )
+    return id
+
+
+def _check_paths(reader: StepReader, steps: dict[str, Step], entries: list[str]) -> None:
+    reached = _closure(entries, {id: step.targets for id, step in steps.items()})
+    sources = defaultdict(list)
+    for step in steps.values():
+        for target in step.targets:
+            sources[target].append(step.id)
+    last = [
+        step.id
+        for step in steps.values()
+        if not (step.then or step.branches)
+        or not (step.then or all(branch.target for branch in step.branches))
+        or (step.type == "while-condition" and not step.then)
+    ]
+    ending = _closure(last, sources)
+    for id, step in steps.items():
+        if id not in reached and step.type != "end":
+            reader.source(id).warn("No step leads here, so it never runs. Link or remove it.")
+    if endless := [id for id in steps if id in reached and id not in ending]:
+        reader.source(endless[-1]).warn(
+            "No path leads from here to an end, so it runs until it fails or is cancelled. "
+            "Lead the loop to an end step."
+        )
+
+
+def _closure(ids: list[str], arrows: Mapping[str, Iterable[str]]) -> set[str]:
+    seen, due = set(ids), list(ids)
+    while due:
+        found = set(arrows.get(due.pop(), ())) - seen
+        seen |= found
+        due += found
+    return seen
+
+
+def _check_constants(reader: StepReader, steps: dict[str, Step], constants: set[str]) -> None:
+    for step in steps.values():
+        for name in filter(constants.__contains__, step.out_args):
+            reader.source(step.id).warn(
+                f"{quoted(name)} is a constant, so the step fails if it changes it. Take it out "
+                "of `out_args`, or set `constant` to false.",
+                "out_args",
+            )
