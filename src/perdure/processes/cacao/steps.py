@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 
 from perdure.errors import BadValue
 from perdure.processes import expressions
-from perdure.processes.cacao import variables
 from perdure.processes.cacao.source import Source, nearest, quoted
+from perdure.processes.cacao.variables import Variable, arguments, declared
 from perdure.processes.commands.building import build_action
 from perdure.processes.commands.model import Action
 from perdure.processes.model import Expr, Trigger
@@ -51,7 +51,7 @@ class Step:
     on_failure: str = ""
     delay_ms: int = 0
     timeout_ms: int = 0
-    variables: tuple[variables.Variable, ...] = ()
+    variables: tuple[Variable, ...] = ()
     in_args: tuple[str, ...] = ()
     out_args: tuple[str, ...] = ()
     branches: list[Branch] = field(default_factory=list)
@@ -82,10 +82,10 @@ class StepReader:
         self._exits(source, step)
         step.delay_ms = _milliseconds(source, "delay")
         step.timeout_ms = _milliseconds(source, "timeout")
-        step.variables = variables.declared(source, "step_variables", self._secret_variables)
+        step.variables = declared(source, "step_variables", self._secret_variables)
         if step.type in ("action", "playbook-action"):
-            step.in_args = variables.arguments(source, "in_args")
-            step.out_args = variables.arguments(source, "out_args")
+            step.in_args = arguments(source, "in_args")
+            step.out_args = arguments(source, "out_args")
         match step.type:
             case "start":
                 step.trigger = _trigger(source, self.playbook.label("name"))
