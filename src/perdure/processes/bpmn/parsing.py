@@ -95,8 +95,8 @@ def _encoding(data: bytes) -> str:
     try:
         encoding = codecs.lookup(name).name
     except LookupError:
-        encoding = None
-    if encoding is None or encoding in _NOT_CHARACTER_SETS:
+        encoding = ""
+    if not encoding or encoding in _NOT_CHARACTER_SETS:
         raise Unreadable(f"the encoding {name!r} is not known; save the file as UTF-8", 1)
     # A declaration that could be read byte by byte is not in a wide encoding, whatever it says.
     return "utf-8" if encoding.startswith(("utf-16", "utf-32", "ascii")) else encoding
