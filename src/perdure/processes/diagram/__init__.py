@@ -1,13 +1,8 @@
 """Draws a process as SVG, from a description that is stored with its instances."""
 
-from msgspec import Raw
-
 from perdure.processes.diagram.bpmn import from_bpmn
 from perdure.processes.diagram.marks import Marks
+from perdure.processes.diagram.page import svg
 from perdure.processes.diagram.playbook import from_playbook
 
 __all__ = ["Marks", "from_bpmn", "from_playbook", "svg"]
-
-
-def svg(drawing: Raw, process_id: str, marks: Marks) -> str:
-    return '<svg xmlns="http://www.w3.org/2000/svg"/>'

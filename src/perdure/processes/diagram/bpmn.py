@@ -128,6 +128,9 @@ class _Reader:
             if element.get("eventGatewayType") == "Parallel":
                 return "parallelMultiple"
             return "multiple" if _true(element, "instantiate") else ""
+        called = self.document.resolve(element.get("calledElement"))
+        if called is not None and _kind(called).startswith("global"):
+            return "task"
         triggers = [_kind(each) for each in self.document.definitions(element)]
         if len(triggers) > 1:
             return "parallelMultiple" if _true(element, "parallelMultiple") else "multiple"

@@ -63,7 +63,7 @@ class Shape(Part):
     parent: str = ""
     """The process, collaboration or sub-process that it is in."""
     symbol: str = ""
-    """An event's trigger, such as `timer` or `multiple`, or the variety of a gateway."""
+    """An event's trigger, such as `timer` or `multiple`, or the variety of a gateway or a call."""
     traits: tuple[str, ...] = ()
     """Of `loop`, `parallel`, `sequential`, `compensation`, `triggered`, `non-interrupting`."""
     lane: str = ""
@@ -80,6 +80,8 @@ class Link(Part):
     name: str = ""
     style: str = ""
     """`default` or `conditional`; for an association, `One` or `Both` ends have an arrow."""
+    way: str = ""
+    """The property of a playbook's step that it stands for, such as `on_true`."""
 
 
 class Place(Part):

@@ -1,6 +1,7 @@
 """Takes from a CACAO playbook what there is to draw, in BPMN's shapes."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 from msgspec import Raw
@@ -18,7 +19,9 @@ from perdure.processes.diagram.drawing import (
     label,
     stored,
 )
+from perdure.processes.diagram.geometry import Line, grown, holds
 
+_MOST_LINES = 100  # that leave one step; the rest are drawn anew
 _KINDS = {
     "start": "startEvent",
     "end": "endEvent",
@@ -51,21 +54,23 @@ def from_playbook(playbook: dict[str, Any]) -> Raw:
     playbook = _object(playbook)
     id = label(playbook.get("id"))
     steps = {label(key): _object(step) for key, step in _object(playbook.get("workflow")).items()}
-    shapes, links, places, routes = [], [], [], []
+    boxes = {key: box for key, step in steps.items() if (box := _box(step))}
+    shapes, links, routes = [], [], []
     for key, step in steps.items():
         shapes.append(_shape(key, step, id))
-        layout = _layout(step)
-        if box := _box(step, layout):
-            places.append(Place(key, box))
-        drawn = _connections(layout)
+        lines = list(islice(_connections(step), _MOST_LINES))
         exits = [each for each in _exits(step) if each[2] in steps]
         branches = any(way in ("on_true", "on_false", "next_steps", "cases") for way, _, _ in exits)
         for number, (way, case, target) in enumerate(exits):
             name = case or _EXITS[way] or ("then" if branches and way == "on_completion" else "")
             style = "default" if case == "default" else ""
-            links.append(Link(f"{key}/{way}/{number}", key, target, name=name, style=style))
-            if lines := drawn.get((way, case)):
-                routes.append(Route(links[-1].id, lines.pop()))
+            links.append(Link(f"{key}/{number}", key, target, name=name, style=style, way=way))
+            # A line does not name its target, and editors leave some out, so go by where it ends.
+            goal = grown(boxes[target], 15) if target in boxes else None
+            if line := next((each for each in lines if goal and holds(goal, each[-1])), None):
+                lines.remove(line)
+                routes.append(Route(links[-1].id, line))
+    places = [Place(key, box) for key, box in boxes.items()]
     planes = (Plane(id, tuple(places), tuple(routes)),) if places else ()
     names = {id: label(playbook.get("name"))}
     return stored(Drawing(names, tuple(shapes), tuple(links), planes, playbook=True))
@@ -103,21 +108,16 @@ def _layout(step: dict[str, Any]) -> dict[str, Any]:
     return {}
 
 
-def _box(step: dict[str, Any], layout: dict[str, Any]) -> Box | None:
-    type = step.get("type")
+def _box(step: dict[str, Any]) -> Box | None:
+    type, layout = step.get("type"), _layout(step)
     size = (60, 40) if type in ("start", "end") else (150 if type == "action" else 120, 60)
     width, height = layout.get("width", size[0]), layout.get("height", size[1])
     numbers = coordinates(layout.get("x"), layout.get("y"), width, height)
     return Box(*numbers) if numbers and min(numbers[2:]) > 0 else None
 
 
-def _connections(layout: dict[str, Any]) -> dict[tuple[str, str], list[tuple[Point, ...]]]:
-    """The lines that leave a step, last first, by property and case."""
-    lines: dict[tuple[str, str], list[tuple[Point, ...]]] = {}
-    for each in map(_object, reversed(_list(layout.get("outgoing_connections")))):
-        way = label(each.get("connection_type", each.get("type"))).replace("-", "_")
+def _connections(step: dict[str, Any]) -> Iterator[Line]:
+    for each in map(_object, _list(_layout(step).get("outgoing_connections"))):
         xs, ys = coordinates(*_list(each.get("x"))), coordinates(*_list(each.get("y")))
         if xs and ys and len(xs) == len(ys) > 1:
-            points = tuple(map(Point, xs, ys))
-            lines.setdefault((way, label(each.get("case"))), []).append(points)
-    return lines
+            yield tuple(map(Point, xs, ys))
