@@ -90,15 +90,31 @@ async def _send(
     text: str | None = None,
     data: bytes | None = None,
 ) -> HttpResponse:
-    import httpx  # slow to import, and most programs never need it
-
     sent = {"idempotency-key": current_step().idempotency_key, **(headers or {})}
     sent |= {name: _secret(variable) for name, variable in (secret_headers or {}).items()}
+    response = await exchange(method, url, sent, text or data)
+    if response.status in (408, 429) or response.status >= 500:
+        start = response.body[:200].decode(errors="replace")
+        raise HttpError(f"{method} {url} answered {response.status}: {start}", response.status)
+    return response
+
+
+async def exchange(
+    method: str,
+    url: str,
+    headers: Mapping[str, str] | Mapping[bytes, bytes],
+    content: str | bytes | None,
+    *,
+    proxies: bool = True,
+) -> HttpResponse:
+    """One request and its answer, whatever the status. The caller limits the time."""
+    import httpx  # slow to import, and most programs never need it
+
     body = bytearray()
     try:
         async with (
-            httpx.AsyncClient(verify=_tls(), timeout=None) as client,
-            client.stream(method, url, headers=sent, content=text or data) as response,
+            httpx.AsyncClient(verify=_tls(), timeout=None, trust_env=proxies) as client,
+            client.stream(method, url, headers=headers, content=content) as response,
         ):
             async for part in response.aiter_bytes():
                 body += part
@@ -109,12 +125,8 @@ async def _send(
                     )
     except (httpx.HTTPError, httpx.InvalidURL) as error:
         raise HttpError(f"{method} {url} failed: {type(error).__name__}: {error}") from None
-    status = response.status_code
-    if status in (408, 429) or status >= 500:
-        start = body[:200].decode(errors="replace")
-        raise HttpError(f"{method} {url} answered {status}: {start}", status)
     kept = {name: value for name, value in response.headers.items() if name != "set-cookie"}
-    return HttpResponse(status, kept, bytes(body))
+    return HttpResponse(response.status_code, kept, bytes(body))
 
 
 def _secret(variable: str) -> str:
