@@ -2,17 +2,16 @@
 
 from perdure.processes.expressions.api import (
     constant,
-    detect,
     evaluate,
     fault,
     holds,
     names,
     run,
-    script,
     text_or_expression,
     variable,
 )
 from perdure.processes.expressions.context import Context
+from perdure.processes.expressions.detection import detect, script
 from perdure.processes.expressions.errors import ExpressionError, UnsetVariable
 
 __all__ = [

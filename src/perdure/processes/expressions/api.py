@@ -1,84 +1,80 @@
-"""Temporary shape: JSON and FEEL only."""
+"""What the readers and the kernel call."""
 
 import json
+import keyword
 from collections.abc import Mapping
-from functools import lru_cache
 from typing import Any
 
-from perdure.errors import PerdureError
+from perdure.errors import BadValue
 from perdure.processes.expressions.context import Context
-from perdure.processes.expressions.errors import ExpressionError, quoted, unset
-from perdure.processes.expressions.feel import Feel
+from perdure.processes.expressions.dialects import FAILURES, explain, program
+from perdure.processes.expressions.errors import ExpressionError, UnsetVariable, quoted
+from perdure.processes.expressions.java import is_template
 from perdure.processes.model import Expr, Script
 
 
-@lru_cache(maxsize=1024)
-def _feel(text: str) -> Feel:
-    return Feel(text)
-
-
 def constant(value: object) -> Expr:
-    return Expr(json.dumps(value), "json")
+    try:
+        return Expr(json.dumps(value, ensure_ascii=False, allow_nan=False), "json")
+    except (TypeError, ValueError, RecursionError) as error:
+        raise BadValue(f"A constant is not JSON: {error}. Give a JSON value.") from None
 
 
 def variable(name: str) -> Expr:
-    return Expr(f"variables[{name!r}]", "python")
-
-
-def _variable(expr: Expr) -> str | None:
-    import ast
-
-    if expr.text.startswith("variables["):
-        return str(ast.literal_eval(expr.text[10:-1]))
-    return None
-
-
-def detect(text: str, language: str = "") -> Expr:
-    expr = Expr(text.strip(), "feel")
-    return expr if expr.text.startswith("=") or not fault(expr) else Expr(expr.text, "prose")
+    """Reads the variable of exactly this name, whatever characters it has."""
+    if name.isascii() and name.isidentifier() and not keyword.iskeyword(name):
+        return Expr(name, "python")
+    return Expr("getDataObject('{}')".format(name.replace("'", "''")), "xpath")
 
 
 def text_or_expression(text: str) -> Expr:
-    return detect(text) if text.lstrip().startswith("=") else constant(text)
-
-
-def script(text: str, language: str = "", result: str = "") -> Script | None:
-    expr = detect(text)
-    return Script(expr, result) if result and expr.dialect == "feel" else None
+    """For an attribute that is plain text unless it begins with `=` or holds `${...}`."""
+    if text.lstrip().startswith("="):
+        return Expr(text.strip(), "feel")
+    return Expr(text, "juel") if is_template(text) else constant(text)
 
 
 def fault(expr: Expr) -> str | None:
-    if expr.dialect == "prose":
-        return f"{quoted(expr.text)} is prose. Write it as an expression."
+    """Why it can never be evaluated, and the fix."""
     try:
-        names(expr)
-    except PerdureError as error:
-        return f"{quoted(expr.text)}: {error}"
+        program(expr.text, expr.dialect)
+    except FAILURES as error:
+        return str(_failure(expr, error))
     return None
 
 
 def names(expr: Expr) -> tuple[str, ...]:
-    if name := _variable(expr):
-        return (name,)
-    return _feel(expr.text).names if expr.dialect == "feel" else ()
+    """The variables that it reads."""
+    try:
+        return program(expr.text, expr.dialect).names
+    except FAILURES:
+        return ()
 
 
 def evaluate(expr: Expr, variables: Mapping[str, Any], context: Context) -> Any:
-    if expr.dialect == "json":
-        return json.loads(expr.text)
-    if name := _variable(expr):
-        if name not in variables:
-            raise unset(name)
-        return variables[name]
     try:
-        return _feel(expr.text).value(variables, context)
-    except PerdureError as error:
-        raise ExpressionError(f"{quoted(expr.text)}: {error}") from None
+        return program(expr.text, expr.dialect).value(variables, context)
+    except FAILURES as error:
+        raise _failure(expr, error) from None
 
 
 def holds(expr: Expr, variables: Mapping[str, Any], context: Context) -> bool:
-    return evaluate(expr, variables, context) is True
+    """As a condition, by its dialect's rules. FEEL's null is false."""
+    try:
+        return program(expr.text, expr.dialect).holds(variables, context)
+    except FAILURES as error:
+        raise _failure(expr, error) from None
 
 
 def run(code: Script, variables: Mapping[str, Any], context: Context) -> dict[str, Any]:
-    return {code.result: evaluate(code.code, variables, context)}
+    """The variables that a script sets."""
+    try:
+        return program(code.code.text, code.code.dialect).run(variables, context, code.result)
+    except FAILURES as error:
+        raise _failure(code.code, error) from None
+
+
+def _failure(expr: Expr, error: Exception) -> ExpressionError:
+    kind = UnsetVariable if isinstance(error, UnsetVariable) else ExpressionError
+    message = f"Cannot evaluate {quoted(expr.text)}. {explain(error)}"
+    return kind(message.encode(errors="replace").decode())  # it will be stored

@@ -1,4 +1,5 @@
-"""How an expression fails."""
+"""How an expression fails. Inside this package a message has the cause and the fix, and `api`
+puts the expression before it."""
 
 from perdure.errors import BadValue
 
@@ -9,6 +10,15 @@ class ExpressionError(BadValue):
 
 class UnsetVariable(ExpressionError):
     pass
+
+
+class Unsupported(ExpressionError):
+    """The text is well formed, but uses something that perdure does not run."""
+
+    def __init__(self, what: str) -> None:
+        super().__init__(
+            f"perdure does not run {what}. Work the value out in a handler, and use its variable."
+        )
 
 
 def unset(name: str) -> UnsetVariable:

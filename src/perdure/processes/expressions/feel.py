@@ -8,6 +8,7 @@ from decimal import Decimal
 from typing import Any
 
 from perdure.feel import tree
+from perdure.feel.builtins import BUILTINS
 from perdure.feel.evaluator import Evaluator
 from perdure.feel.host import Importer, date_time
 from perdure.feel.limits import Budget, check_nesting
@@ -17,14 +18,14 @@ from perdure.feel.temporal import DateTime
 from perdure.feel.text import text_of
 from perdure.feel.values import Function, Range, Value
 from perdure.processes.expressions.context import Context
-from perdure.processes.expressions.errors import ExpressionError
-from perdure.processes.expressions.program import LIMITS, Program
+from perdure.processes.expressions.program import LIMITS, Program, boolean
+from perdure.processes.expressions.values import storable, too_large
 
 _WORD = re.compile(r"\w+")
 _PATH = re.compile(r"[A-Za-z_]\w*(?:\.[A-Za-z_]\w*)*", re.ASCII)
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _KEPT_COPIES = 16
-_LONGEST_INTEGER = 308  # digits; past that, no JSON reader can be relied on
+_LONGEST_INTEGER = 308
 _ELSEWHERE: Any = object()
 
 
@@ -32,7 +33,9 @@ class Feel(Program):
     def __init__(self, text: str) -> None:
         self.text = text = text.strip().removeprefix("=").strip()
         self.root = parse(text)
-        self.names = tuple(dict.fromkeys(_free_names(self.root)))
+        free = list(_free_names(self.root))
+        self.names = tuple(dict.fromkeys(name for name, called in free if not called))
+        self.guesses = any(called and name not in BUILTINS for name, called in free)
         self._words = frozenset(_WORD.findall(text))
         is_path = _PATH.fullmatch(text) and self._words.isdisjoint(INFIX_WORDS | PREFIX_WORDS)
         self._path = text.split(".") if is_path else []
@@ -51,9 +54,7 @@ class Feel(Program):
 
     def holds(self, variables: Mapping[str, Any], context: Context) -> bool:
         value = self.value(variables, context)
-        if value is None or isinstance(value, bool):
-            return value is True
-        raise ExpressionError("It gives neither true nor false. Compare it with something.")
+        return value is not None and boolean(value)
 
     def _follow(self, variables: Mapping[str, Any]) -> Any:
         """Most expressions only name a value, and then nothing needs converting."""
@@ -113,11 +114,11 @@ class _Evaluator(Evaluator):
 
     def __init__(self, context: Context) -> None:
         super().__init__(LIMITS, None)
-        self._context = context
+        self._clock = context.now
 
     @property
     def now(self) -> DateTime | None:
-        return self._now or date_time(_EPOCH + dt.timedelta(milliseconds=self._context.now()))
+        return self._now or date_time(_EPOCH + dt.timedelta(milliseconds=self._clock()))
 
     @now.setter
     def now(self, moment: DateTime | None) -> None:
@@ -131,10 +132,10 @@ def _export(budget: Budget, value: Value, depth: int = 0) -> Any:
             return value
         case str():
             budget.charge_for(value)
-            return value
+            return storable(value)
         case Decimal():
             if value and value.adjusted() >= _LONGEST_INTEGER:
-                raise ExpressionError("It gives a number too large to store. Make it smaller.")
+                raise too_large()
             return int(value) if value == value.to_integral_value() else float(value)
         case list():
             check_nesting(depth + 1)
@@ -142,7 +143,7 @@ def _export(budget: Budget, value: Value, depth: int = 0) -> Any:
         case dict():
             check_nesting(depth + 1)
             budget.charge_for_keys(value)
-            return {key: _export(budget, item, depth + 1) for key, item in value.items()}
+            return {storable(key): _export(budget, item, depth + 1) for key, item in value.items()}
         case Function():
             return None
         case Range():
@@ -150,16 +151,18 @@ def _export(budget: Budget, value: Value, depth: int = 0) -> Any:
     return str(value)
 
 
-def _free_names(root: tree.Node) -> Iterator[str]:
-    """In a filter, a name may be an entry of the item. It counts as a variable too."""
+def _free_names(root: tree.Node) -> Iterator[tuple[str, bool]]:
+    """Each with whether it is called. In a filter, an item's entry counts as a variable too."""
     stack: list[tuple[object, frozenset[str]]] = [(root, frozenset())]
     while stack:
         node, bound = stack.pop()
         parts: list[tuple[object, frozenset[str]]] = []
         match node:
             case tree.Name(name) if name not in bound:
-                yield name
-            case tree.Call(tree.Name(), arguments):
+                yield name, False
+            case tree.Call(tree.Name(name), arguments):
+                if name not in bound:
+                    yield name, True
                 parts = [(arguments, bound)]
             case tree.Filter(target, condition):
                 parts = [(target, bound), (condition, bound | {"item"})]
