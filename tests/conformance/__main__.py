@@ -3,10 +3,10 @@
 import argparse
 import sys
 
-from tests.conformance import feel
+from tests.conformance import feel, real_files
 from tests.support import corpus
 
-SUITES = {"feel": feel}
+SUITES = {"feel": feel, "bpmn": real_files}
 
 
 def main() -> int:

@@ -71,7 +71,7 @@ def _trigger(
             activity = source.document.ref(definition, "activityRef")
             return Trigger(
                 "compensate",
-                activity="" if activity is None else source.ids.get(activity, ""),
+                activity=source.ids[activity] if activity in source.homes else "",
                 wait=flag(definition, "waitForCompletion", True),
             )
         case "cancel":

@@ -2,14 +2,14 @@
 
 from msgspec.structs import replace
 
-from perdure.processes.bpmn.document import FLOW_NODES, Element, child, label, tag
+from perdure.processes.bpmn.document import Element, child, label, tag
 from perdure.processes.bpmn.events import definition_of
 from perdure.processes.bpmn.source import Source, quoted
 from perdure.processes.bpmn.vendors import ACTIVITI
 from perdure.processes.model import Expr, Flow
 
 _MOST_QUOTED = 5
-_FIX = "give each a condition, such as `= amount > 100`, and make one the default flow"
+_FIX = "give each a condition, such as `= amount > 100`, or make it the one default flow"
 
 
 def flows_from(source: Source, node: Element) -> tuple[Flow, ...]:
@@ -20,9 +20,7 @@ def flows_from(source: Source, node: Element) -> tuple[Flow, ...]:
     flows = []
     for element in outgoing:
         target = document.ref(element, "targetRef")
-        if target is None or tag(target) not in FLOW_NODES:
-            continue
-        if document.process_of(target) is not document.process_of(node):
+        if target is None or not source.together(node, target):
             continue
         condition = None
         if has_conditions and element is not default:
@@ -65,14 +63,16 @@ def _exclusive(source: Source, gateway: Element, flows: list[Flow]) -> tuple[Flo
     if not bare:
         return tuple(flows)
     named = quoted(label(gateway)) if label(gateway) else "this gateway"
-    if len(bare) > 1 and source.engine is not ACTIVITI:  # which takes the first
+    is_ambiguous = len(bare) > 1 or any(flow.default for flow in flows)
+    if is_ambiguous and source.engine is not ACTIVITI:  # which takes the first
         aside = " (a label is only for people)" if any(flow.name for flow in bare) else ""
-        source.refuse(
-            gateway,
-            f"{named} must choose one way, but the flows {_listed(bare)} have no "
-            f"condition{aside}; {_FIX}",
-            guessable=True,
-        )
+        lacking = f"the flows {_listed(bare)} have no condition{aside}; {_FIX}"
+        if len(bare) == 1:
+            lacking = (
+                f"the flow {_listed(bare)} has no condition{aside}, so the default flow could "
+                "never be taken; give it one, such as `= amount > 100`"
+            )
+        source.refuse(gateway, f"{named} must choose one way, but {lacking}", guessable=True)
         return tuple(
             flow
             if flow.condition or flow.default

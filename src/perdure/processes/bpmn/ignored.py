@@ -1,6 +1,6 @@
-"""Warnings about what an engine would run and we do not, so that nothing is skipped silently."""
+"""Reports what is in the file but is not run, so that nothing is skipped silently."""
 
-from perdure.processes.bpmn.document import Element, tag
+from perdure.processes.bpmn.document import FLOW_NODES, Element, tag
 from perdure.processes.bpmn.source import Source, quoted
 from perdure.processes.bpmn.vendors import CAMUNDA, ZEEBE
 
@@ -25,6 +25,13 @@ def report(source: Source) -> None:
         ):
             source.warn(
                 call, "its Java variable mapping is not run; list the variables as `in` and `out`"
+            )
+    for node in source.document.all(*FLOW_NODES):
+        if node not in source.homes and source.document.process_of(node) is not None:
+            source.refuse(
+                node,
+                "it lies inside something that cannot hold steps, so it would never run; "
+                "move it directly into a process or a sub-process",
             )
     for choreography in source.document.all("choreography"):
         source.warn(

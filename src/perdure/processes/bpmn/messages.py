@@ -141,7 +141,8 @@ class Messages:
             return name
         fix = "choose one, with the name that the other side uses"
         # SpiffWorkflow goes by the label, and its files may look like Camunda's.
-        if self._source.engine in (None, ZEEBE) and tag(node) in _CATCHING:
+        needs_one = self._source.engine in (None, ZEEBE) and tag(node) in _CATCHING
+        if needs_one and self._document.process_of(node) in self._source.executable:
             message = f"this event does not say which message it waits for; {fix}"
             self._source.refuse(node, message, guessable=True)
         else:

@@ -5,7 +5,17 @@ import re
 from typing import Any
 
 from perdure.processes import expressions
-from perdure.processes.bpmn.document import FLOW_NODES, Document, Element, flag, id_of, tag, text
+from perdure.processes.bpmn.document import (
+    FLOW_NODES,
+    SUB_PROCESSES,
+    Document,
+    Element,
+    children,
+    flag,
+    id_of,
+    tag,
+    text,
+)
 from perdure.processes.bpmn.vendors import SPIFF, ZEEBE, engine_of
 from perdure.processes.model import Expr
 
@@ -27,9 +37,14 @@ class Source:
             for index, element in enumerate(document.all("process", "sequenceFlow", *FLOW_NODES))
         }
         """Unique, even where the file's own are missing or repeated."""
-        processes = document.all("process")
+        processes = children(document.root, "process")
+        self.homes = {node: process for process in processes for node in flow_nodes(process)}
+        """The process of each flow node that lies where one may."""
         any_marked = any(flag(process, "isExecutable") for process in processes)
         self.executable = {it for it in processes if flag(it, "isExecutable", not any_marked)}
+
+    def together(self, one: Element, other: Element) -> bool:
+        return self.homes.get(one) is self.homes.get(other)
 
     def warn(self, element: Element, message: str) -> None:
         self.problems.append(self.document.problem("warning", element, message))
@@ -66,6 +81,16 @@ class Source:
 
     def text_or_expression(self, written: str, element: Element, what: str) -> Expr:
         return self.checked(expressions.text_or_expression(written), element, what)
+
+
+def flow_nodes(scope: Element) -> list[Element]:
+    """At any depth."""
+    found = []
+    for element in children(scope, *FLOW_NODES):
+        found.append(element)
+        if tag(element) in SUB_PROCESSES:
+            found += flow_nodes(element)
+    return found
 
 
 def fixed_value(expr: Expr) -> Any:

@@ -23,7 +23,7 @@ from perdure.processes.bpmn.events import THROWING, definition_of, event_node
 from perdure.processes.bpmn.flows import flows_from, links
 from perdure.processes.bpmn.loops import loop_of
 from perdure.processes.bpmn.messages import Messages
-from perdure.processes.bpmn.source import Source, whole_number
+from perdure.processes.bpmn.source import Source, flow_nodes, whole_number
 from perdure.processes.bpmn.tasks import implemented, task_node
 from perdure.processes.bpmn.vendors import ZEEBE
 from perdure.processes.model import AdHoc, Node, NodeKind, Process
@@ -89,7 +89,7 @@ class Translation:
 
     def _process(self, process: Element) -> Process:
         source = self._source
-        elements = _flow_nodes(process)
+        elements = flow_nodes(process)
         nodes = {source.ids[element]: self._node(element) for element in elements}
         root = replace(
             self._scope(process),
@@ -153,12 +153,12 @@ class Translation:
             node = task_node(source, self._messages, activity, self._lanes.get(activity, ""))
         boundaries, compensation = [], node.compensation
         for boundary in self._boundaries.get(activity, ()):
-            if not self._together(boundary, activity):
+            if not source.together(boundary, activity):
                 continue
             if definition_of(source, boundary, "compensate") is None:
                 boundaries.append(source.ids[boundary])
             elif (handler := self._associated.get(boundary)) is not None:
-                compensation = source.ids[handler] if self._together(handler, activity) else ""
+                compensation = source.ids[handler] if source.together(handler, activity) else ""
         return replace(
             node,
             boundaries=tuple(boundaries),
@@ -167,9 +167,6 @@ class Translation:
             tokens_in=max(whole_number(activity.get("startQuantity")) or 1, 1),
             tokens_out=max(whole_number(activity.get("completionQuantity")) or 1, 1),
         )
-
-    def _together(self, one: Element, other: Element) -> bool:
-        return self._document.process_of(one) is self._document.process_of(other)
 
     def _sub_process(self, element: Element) -> Node:
         source = self._source
@@ -236,15 +233,6 @@ class Translation:
                 scope, "nothing in it can begin, so it would do nothing; add a start event"
             )
         return entries
-
-
-def _flow_nodes(scope: Element) -> list[Element]:
-    found = []
-    for element in children(scope, *FLOW_NODES):
-        found.append(element)
-        if tag(element) in SUB_PROCESSES:
-            found += _flow_nodes(element)
-    return found
 
 
 def _is_event_sub_process(element: Element) -> bool:
