@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 _METHOD = re.compile(r"(GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS)\s+", re.IGNORECASE)
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*://")
 _HOST = re.compile(r"(?:[\w.-]+|\[[0-9A-Fa-f:.]+\])(?::[0-9]{1,5})?")
+_LOOPBACK = re.compile(r"(?:localhost|127\.[0-9.]+|\[::1\])(?::[0-9]+)?")
 _IPV6 = re.compile(r"[0-9A-Fa-f]*:[0-9A-Fa-f]*:[0-9A-Fa-f:.]*")
 
 
@@ -109,11 +110,15 @@ def _fill_url(text: str, filler: Filler, port: int | None) -> "URL":
     user, at, host = authority.rpartition("@")
     user = filler.fill(user, lambda slot: percent_encode(slot.text))
     host = f"[{host}]" if _IPV6.fullmatch(host) else filler.fill(host, _in_host)
-    if not scheme:
-        own = re.search(r":([0-9]{1,5})$", host)
-        scheme = "https://" if (int(own[1]) if own else port) in (443, 8443) else "http://"
-    url = parse(scheme + user + at + host + rest)
-    return url if re.search(r":[0-9]+$", host) else _with_port(url, port)
+    own = re.search(r":([0-9]{1,5})$", host)
+    url = parse((scheme or _scheme(host, int(own[1]) if own else port)) + user + at + host + rest)
+    return url if own else _with_port(url, port)
+
+
+def _scheme(host: str, port: int | None) -> str:
+    """The standard gives a port, 80 by default, and no scheme. In doubt, a login is encrypted."""
+    is_local = _LOOPBACK.fullmatch(host) and port not in (443, 8443)
+    return "http://" if is_local or port in (None, 80, 8080) else "https://"
 
 
 def _with_port(url: "URL", port: int | None) -> "URL":

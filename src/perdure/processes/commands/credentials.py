@@ -20,7 +20,7 @@ _SCHEME = r"(?:(?:bearer|basic|token|apikey|ssws|splunk|digest|oauth) +)?"
 _USERINFO = r"://(?P<user>[^/?#\s]{1,2000})@"
 _IN_DATA = re.compile(
     rf"""{_USERINFO}|{_NAME}"\s*:\s*"(?P<json>(?:[^"\\]|\\.)+)"|{_NAME}=(?P<pair>[^&\s"'<]+)"""
-    rf"|{_NAME}>(?P<xml>[^<\s][^<]*)</|{_NAME}=(?P<mark>[\"'])(?P<quoted>.{{1,2000}}?)(?P=mark)",
+    rf"|{_NAME}>(?P<xml>[^<>\s][^<>]*)</|{_NAME}=(?P<mark>[\"'])(?P<quoted>.{{1,2000}}?)(?P=mark)",
     re.IGNORECASE,
 )
 # What is hidden from the person who approves a command must not be shell syntax, or a path.
@@ -29,7 +29,7 @@ _LEADS = (
     rf"{_NAME}=",
     rf"""{_NAME}\\?["']: *(?=\\?["'])""",
     rf"""(?:-H|--header) +["'][\w-]{{0,40}}{_NAME}: *|authorization: *""",
-    rf"(?:--[a-z-]{{0,30}}{_NAME} +|sshpass +-p *)(?![\"']?[/~.*-])",
+    rf"(?:--[a-z-]{{0,30}}{_NAME} +|sshpass +-p *)(?![\"']?[/~.*#-])",
     r"""(?:-u|--user) +["']?[\w.@-]+:(?![0-9]+\s)""",
 )
 _IN_SHELL = re.compile(

@@ -14,17 +14,27 @@ _WORD = re.compile(r"\w[\w.:@-]*", re.ASCII)
 _PATH = re.compile(r"[\w./][\w./:@-]*", re.ASCII)
 
 _LANGUAGES = r"(?:(?:ba|da|z|k|c|fi)?sh|python[0-9.]*|perl|ruby|node|php|pwsh|powershell)"
-_EVALUATES = re.compile(  # anywhere in a script, since a value can get there through a variable
-    r"\(\(|\$\[|\$\{(?![A-Za-z_]\w*\})|\w\[[^\]\s]{0,300}\]\+?=|\[\[.{0,500}\s-(?:eq|ne|[lg][te])\s"
-    r"|(?:^|[;&|({`]|\b(?:then|do|else|command|builtin))[ \t]*"
-    r"(?:eval|let|declare|typeset|trap|alias|source|\.)\s"
-    rf"|\|[ \t]*(?:sudo +)?(?:[\w/]*/)?{_LANGUAGES}(?: +-\w*)*[ \t]*(?:$|[;&|)])",
+# These count anywhere in a script, since a value can get to them through a variable or a pipe.
+_EVALUATES = re.compile(
+    "|".join(
+        [
+            r"\(\(|\$\[|\$\{(?![A-Za-z_]\w*\})|\]\+?=",  # arithmetic, in which bash runs $(...)
+            r"\[\[.{0,500}\s-(?:eq|ne|[lg][te])\s",
+            r"[<>]&(?![0-9-])",  # bash expands this word twice
+            r"\$\$\(",  # shells disagree about it
+            r"\S\\\n",  # a word or an operator that goes on in the next line
+            r"(?<![\w./-])(?:eval|let|declare|typeset|trap|alias)\s",
+            r"(?:^|[;&|({])[ \t]*(?:source|\.) +<",
+            rf"\|[ \t]*(?:sudo +)?(?:[\w/]*/)?{_LANGUAGES}(?: +-\w*)*[ \t]*(?:$|[;&|)])",
+            rf'\b{_LANGUAGES} +-\w*[ce] +"[^"]*\$',
+        ]
+    ),
     re.MULTILINE,
 )
 _TAKES_CODE = re.compile(
     r"ssh|su|watch|xargs|parallel|[gmn]?awk|sed|mysql|psql|sqlite3|osqueryi|read|unset|local|-v"
 )
-_POSIX = re.compile(r"\\.?|\$\{\w+\}|\$[({'\"]|<<|.", re.DOTALL)
+_POSIX = re.compile(r"\\.?|\$\{\w+\}|\$[({'\"]|<<|[<>]&|&>|.", re.DOTALL)
 
 
 def fill_command(kind: str, text: str, filler: Filler) -> str:
@@ -88,7 +98,7 @@ class _Posix:
         elif token == inside and inside in "'\"":
             self.open.pop()
         elif inside == "'" or (inside == '"' and token not in ("`", "$(", "${")):
-            self.words[-1] += token
+            self._extend_word(token)
         elif token in ("`", "${", "$'", '$"', "<<") or (token == "#" and self.words[-1] == ")"):
             self.lost = True
         elif token in ("'", '"') or (token == "#" and at_start):
@@ -103,12 +113,16 @@ class _Posix:
             if not self.lost:
                 self.open.pop()
                 self.words = [*self.outer.pop()[:-1], ")"]
-        elif token in " \t\n;&|<>":
+        elif token[0] in " \t\n;&|<>":
             self.lost = self.words[-1] == "case"
-            self.words = [""] if token in "\n;&|" else [*filter(None, self.words[-200:]), ""]
+            self.words = [""] if token in "\n;&|" else [*filter(None, self.words), ""]
+            del self.words[100:-100]
             self.at_start = True
         else:
-            self.words[-1] += token
+            self._extend_word(token)
+
+    def _extend_word(self, text: str) -> None:
+        self.words[-1] = (self.words[-1] + text)[:200]
 
     def place(self, slot: Slot) -> str:
         text, inside = slot.text, "".join(self.open[-1:])
@@ -116,7 +130,7 @@ class _Posix:
         if is_option and "--" not in self.words:
             raise slot.refused("begins with -, so it would be an option. Put -- before it.")
         is_code = self.lost or inside == "#" or any(map(_is_code, [*self.outer, self.words]))
-        self.words[-1] += "x" if text else ""
+        self._extend_word("x" if text else "")
         self.at_start = False
         if is_code:
             return _plain_word(slot)
@@ -128,6 +142,7 @@ class _Posix:
 
 def _is_code(words: list[str]) -> bool:
     """Whether the last word of a simple command is likely to be a program's source."""
+    words = [word.replace("\\", "") for word in words if word != "--"]
     names = [word.rpartition("/")[2] for word in words[:-1]]
     options = [word for word in words[-2:] if re.match(r"-\w*[ceErp]|--eval|--command", word)]
     if options and any(re.fullmatch(_LANGUAGES, name) for name in names):

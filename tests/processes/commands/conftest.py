@@ -1,0 +1,10 @@
+import pytest
+
+from tests.support.web import serving, web  # noqa: F401
+
+
+@pytest.fixture
+def other():
+    """A second server, on another port."""
+    with serving() as server:
+        yield server
