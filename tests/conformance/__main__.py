@@ -3,10 +3,10 @@
 import argparse
 import sys
 
-from tests.conformance import feel, real_files
+from tests.conformance import feel, real_files, playbooks
 from tests.support import corpus
 
-SUITES = {"feel": feel, "bpmn": real_files}
+SUITES = {"feel": feel, "bpmn": real_files, "playbooks": playbooks}
 
 
 def main() -> int:

@@ -1,22 +1,30 @@
 """One playbook as a process, and what is wrong with it as a whole."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 from perdure.processes.cacao import variables
 from perdure.processes.cacao.lowering import Lowering, TooTangled
 from perdure.processes.cacao.source import Source, quoted
 from perdure.processes.cacao.steps import Step, StepReader
 from perdure.processes.commands.building import credential_variables
-from perdure.processes.expressions import constant
+from perdure.processes.expressions import constant, names
 from perdure.processes.model import Assignment, Node, Process
 
 _REQUIRED = ("type", "spec_version", "id", "name", "created_by", "created", "modified")
+_TARGET_TYPES = (
+    *("individual", "group", "organization", "location", "sector"),
+    *("http-api", "linux", "net-address", "security-category", "ssh"),
+)
+_EMAIL = re.compile(r"[^@\s]+@[\w.-]+")
 
 
 def to_process(source: Source, id: str, file: str) -> tuple[Process | None, dict[str, str]]:
     """The process, if there is a step to begin at, and the credentials taken out of it."""
     _check_header(source)
+    _check_definitions(source)
     secret = credential_variables(source.data)
     declared = variables.declared(source, "playbook_variables", secret)
     reader = StepReader(source, secret)
@@ -26,7 +34,7 @@ def to_process(source: Source, id: str, file: str) -> tuple[Process | None, dict
     exception = _exception(source, steps)
     constants = tuple(each.name for each in declared if each.constant)
     _check_paths(reader, steps, [start, exception] if exception else [start])
-    _check_constants(reader, steps, set(constants))
+    _check_variables(reader, steps, declared)
 
     lowering = Lowering(steps, id)
     try:
@@ -70,6 +78,23 @@ def _check_header(source: Source) -> None:
     elif untimely := source.untimely():
         key, why = untimely
         source.warn(f"The playbook {why}, but runs all the same. Get a current one.", key)
+
+
+def _check_definitions(playbook: Source) -> None:
+    for table in map(playbook.part, ("agent_definitions", "target_definitions")):
+        for id in table.data:
+            source = replace(table, element=id).part(id)
+            kind, prefix = source.label("type"), id.partition("--")[0]
+            if prefix in _TARGET_TYPES and kind != prefix:
+                source.warn(
+                    f"Its `type` is not `{prefix}`, as its id says. Make them agree.", "type"
+                )
+            contact = source.data.get("contact")
+            emails = contact.get("email") if isinstance(contact, dict) else None
+            for key, email in emails.items() if isinstance(emails, dict) else ():
+                if not _EMAIL.fullmatch(str(email)):
+                    message = f"Its {quoted(key)} email is not an address. Correct it."
+                    source.warn(message, "contact", "email", key)
 
 
 def _start(reader: StepReader, steps: dict[str, Step]) -> str:
@@ -120,9 +145,7 @@ def _check_paths(reader: StepReader, steps: dict[str, Step], entries: list[str])
     last = [
         step.id
         for step in steps.values()
-        if not (step.then or step.branches)
-        or not (step.then or all(branch.target for branch in step.branches))
-        or (step.type == "while-condition" and not step.then)
+        if not step.then and (len(step.branches) < 2 or not all(it.target for it in step.branches))
     ]
     ending = _closure(last, sources)
     for id, step in steps.items():
@@ -144,7 +167,13 @@ def _closure(ids: list[str], arrows: Mapping[str, Iterable[str]]) -> set[str]:
     return seen
 
 
-def _check_constants(reader: StepReader, steps: dict[str, Step], constants: set[str]) -> None:
+def _check_variables(
+    reader: StepReader, steps: dict[str, Step], declared: tuple[variables.Variable, ...]
+) -> None:
+    constants = {each.name for each in declared if each.constant}
+    known = {each.name for each in declared}
+    for step in steps.values():
+        known.update(step.out_args, (each.name for each in step.variables))
     for step in steps.values():
         for name in filter(constants.__contains__, step.out_args):
             reader.source(step.id).warn(
@@ -152,3 +181,11 @@ def _check_constants(reader: StepReader, steps: dict[str, Step], constants: set[
                 "of `out_args`, or set `constant` to false.",
                 "out_args",
             )
+        condition = step.branches[0].condition if step.branches else None
+        for name in names(condition) if condition and condition.dialect == "stix" else ():
+            if name not in known:
+                reader.source(step.id).warn(
+                    f"{quoted(name)} is not declared, so the step fails unless the input or a "
+                    "handler sets it. Add it to `playbook_variables`, or correct the name.",
+                    "switch" if step.type == "switch-condition" else "condition",
+                )

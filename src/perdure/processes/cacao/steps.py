@@ -90,10 +90,7 @@ class StepReader:
             case "start":
                 step.trigger = _trigger(source, self.playbook.label("name"))
             case "action":
-                step.action, secrets, notes = build_action(source.data, self.playbook.data, id)
-                self.secrets.update(secrets)
-                for severity, message in notes:
-                    source.note(severity, message)
+                step.action = self._action(source, step)
             case "playbook-action":
                 step.playbook_id = source.get("playbook_id", str)
                 if not source.has("playbook_id"):
@@ -149,6 +146,16 @@ class StepReader:
         step.then = completion or success
         if step.type in ("start", "action", "playbook-action") and not set(given) - {"on_failure"}:
             source.warn("Nothing follows it, so its branch ends here. Lead it to an end step.")
+
+    def _action(self, source: Source, step: Step) -> Action:
+        data = {**source.data, "out_args": list(step.out_args), "timeout": step.timeout_ms}
+        action, secrets, notes = build_action(
+            data, self.playbook.data, step.id, self._secret_variables
+        )
+        self.secrets.update(secrets)
+        for severity, message in notes:
+            source.note(severity, message)
+        return action
 
     def _parallel(self, source: Source) -> list[Branch]:
         ids = source.names("next_steps")
