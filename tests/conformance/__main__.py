@@ -3,7 +3,7 @@
 import argparse
 import sys
 
-from tests.conformance import feel, real_files, playbooks
+from tests.conformance import feel, playbooks, real_files
 from tests.support import corpus
 
 SUITES = {"feel": feel, "bpmn": real_files, "playbooks": playbooks}
