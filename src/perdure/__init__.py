@@ -7,22 +7,27 @@ from perdure.blocking import (
     BlockingExecution,
     BlockingRuntime,
     BlockingSchedule,
+    BlockingTask,
     BlockingTransaction,
 )
 from perdure.clock import Clock
+from perdure.clock.cron import Cron
 from perdure.encryption import Encryption
 from perdure.engine.limits import Limits
 from perdure.errors import (
     AlreadyFinished,
     BadValue,
+    BpmnError,
     Cancelled,
     CodecError,
     Duplicate,
     Held,
     HttpError,
+    InvalidProcess,
     KeyConflict,
     NotFound,
     PerdureError,
+    ProcessError,
     StepTimeout,
     StoreDamaged,
     StoreError,
@@ -42,10 +47,11 @@ from perdure.runtime import (
     Runtime,
     Schedule,
     ScheduleInfo,
+    Task,
+    TaskInfo,
 )
 from perdure.store.records import QueueInfo
 from perdure.workflows.attempts import StepInfo
-from perdure.workflows.cron import Cron
 from perdure.workflows.definitions import Step, Workflow, step, workflow
 from perdure.workflows.evolving import continue_as_new, patched
 from perdure.workflows.http import HttpResponse, http
@@ -56,6 +62,7 @@ from perdure.workflows.publishing import Request, emit, receive_request, set_sta
 from perdure.workflows.queues import Queue, Rate
 from perdure.workflows.retry import Retry
 from perdure.workflows.step_calls import current_step, heartbeat, last_heartbeat
+from perdure.workflows.topics import broadcast, publish, subscribe
 from perdure.workflows.transactions import Transaction, current_transaction
 
 __all__ = [
@@ -64,7 +71,9 @@ __all__ = [
     "BlockingExecution",
     "BlockingRuntime",
     "BlockingSchedule",
+    "BlockingTask",
     "BlockingTransaction",
+    "BpmnError",
     "Cancelled",
     "ClientTransaction",
     "Clock",
@@ -77,6 +86,8 @@ __all__ = [
     "Held",
     "HttpError",
     "HttpResponse",
+    "InvalidProcess",
+    "Job",
     "JoinSet",
     "KeyConflict",
     "Limits",
@@ -84,6 +95,8 @@ __all__ = [
     "Output",
     "PayloadCodec",
     "PerdureError",
+    "ProcessError",
+    "ProcessInfo",
     "Pruned",
     "Queue",
     "QueueInfo",
@@ -100,11 +113,14 @@ __all__ = [
     "StoreDamaged",
     "StoreError",
     "StoreUnavailable",
+    "Task",
+    "TaskInfo",
     "Terminated",
     "TimedOut",
     "Transaction",
     "UsageError",
     "Workflow",
+    "broadcast",
     "continue_as_new",
     "current_step",
     "current_transaction",
@@ -114,14 +130,17 @@ __all__ = [
     "is_replaying",
     "join_set",
     "last_heartbeat",
+    "load",
     "logger",
     "now",
     "patched",
+    "publish",
     "random",
     "receive",
     "receive_request",
     "set_state",
     "step",
+    "subscribe",
     "uuid4",
     "workflow",
 ]
@@ -129,9 +148,19 @@ __all__ = [
 if _typing.TYPE_CHECKING:
     from perdure import feel as feel
     from perdure import testing as testing
+    from perdure.processes.jobs import Job
+    from perdure.processes.loading import load
+    from perdure.processes.progress import ProcessInfo
 else:
+    _LAZY = {
+        "Job": "processes.jobs",
+        "ProcessInfo": "processes.progress",
+        "load": "processes.loading",
+    }
 
     def __getattr__(name: str) -> object:
         if name in ("feel", "testing"):  # loaded when first used, since few programs need them
             return _importlib.import_module(f"perdure.{name}")
+        if name in _LAZY:
+            return getattr(_importlib.import_module(f"perdure.{_LAZY[name]}"), name)
         raise AttributeError(f"module 'perdure' has no attribute {name!r}")

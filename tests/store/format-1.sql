@@ -86,10 +86,11 @@ CREATE TABLE perdure_schedules (
         spec     BLOB NOT NULL,
         cursor   INTEGER NOT NULL,
         paused   INTEGER NOT NULL DEFAULT 0,
-        last_key TEXT
+        last_key TEXT,
+        since    INTEGER NOT NULL
     ) WITHOUT ROWID
     ;
-INSERT INTO "perdure_schedules" VALUES('yearly','0 0 1 1 * Asia/Tokyo',X'7B2265787072657373696F6E223A2230203020312031202A222C2274696D657A6F6E65223A22417369612F546F6B796F222C226D6973736564223A22736B6970222C226F7665726C6170223A22616C6C6F77222C226772616365223A39303030302C22726F757465223A22796561726C794031222C22706172616D65746572223A227768656E227D',1797869708607,1,NULL);
+INSERT INTO "perdure_schedules" VALUES('yearly','0 0 1 1 * Asia/Tokyo',X'7B2265787072657373696F6E223A2230203020312031202A222C2274696D657A6F6E65223A22417369612F546F6B796F222C226D6973736564223A22736B6970222C226F7665726C6170223A22616C6C6F77222C226772616365223A39303030302C22726F757465223A22796561726C794031222C22706172616D65746572223A227768656E227D',1797869708607,1,NULL,1797869708607);
 CREATE TABLE perdure_starts (
         queue    TEXT NOT NULL,
         part     TEXT NOT NULL,
@@ -157,4 +158,50 @@ CREATE INDEX perdure_starts_by_part ON perdure_starts (queue, part, at);
 DELETE FROM "sqlite_sequence";
 INSERT INTO "sqlite_sequence" VALUES('perdure_streams',6);
 INSERT INTO "sqlite_sequence" VALUES('perdure_notes',7);
+CREATE TABLE perdure_sources (digest TEXT PRIMARY KEY, body BLOB NOT NULL);
+CREATE TABLE perdure_subscriptions (
+        id           INTEGER PRIMARY KEY,
+        key          TEXT NOT NULL,
+        name         TEXT NOT NULL,
+        topic        TEXT NOT NULL,
+        correlation  TEXT NOT NULL,
+        mode         TEXT NOT NULL,
+        broadcast    INTEGER,
+        conversation TEXT NOT NULL,
+        since        INTEGER NOT NULL,
+        note         BLOB,
+        served       INTEGER NOT NULL DEFAULT 0,  -- it wanted one, and has been given it
+        UNIQUE (key, name)
+    );
+CREATE INDEX perdure_subscriptions_waiting ON perdure_subscriptions (topic, correlation)
+    WHERE NOT served;
+CREATE INDEX perdure_subscriptions_by_conversation
+    ON perdure_subscriptions (conversation, topic, correlation) WHERE NOT served;
+CREATE TABLE perdure_published (
+        id           INTEGER PRIMARY KEY,
+        publication  TEXT NOT NULL,
+        topic        TEXT NOT NULL,
+        correlation  TEXT NOT NULL,
+        hlc          INTEGER NOT NULL,
+        body         BLOB NOT NULL,
+        expires_at   INTEGER NOT NULL,
+        conversation TEXT NOT NULL,
+        key          TEXT,
+        name         TEXT
+    );
+CREATE INDEX perdure_published_waiting ON perdure_published (topic, correlation, hlc)
+    WHERE key IS NULL;
+CREATE INDEX perdure_published_in_order ON perdure_published (topic, conversation, hlc)
+    WHERE key IS NULL;
+CREATE INDEX perdure_published_expiry ON perdure_published (expires_at) WHERE key IS NULL;
+CREATE INDEX perdure_published_given ON perdure_published (key, name, publication)
+    WHERE key IS NOT NULL;
+CREATE TABLE perdure_receipts (
+        topic       TEXT NOT NULL,
+        publication TEXT NOT NULL,
+        until       INTEGER NOT NULL,
+        takers      INTEGER NOT NULL,
+        PRIMARY KEY (topic, publication)
+    ) WITHOUT ROWID;
+CREATE INDEX perdure_receipts_expiry ON perdure_receipts (until);
 COMMIT;

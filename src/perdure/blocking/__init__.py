@@ -1,6 +1,17 @@
 """The runtime for code without an event loop. Each call is handed to the one async API."""
 
-from perdure.blocking.handles import BlockingExecution, BlockingSchedule, BlockingTransaction
+from perdure.blocking.handles import (
+    BlockingExecution,
+    BlockingSchedule,
+    BlockingTask,
+    BlockingTransaction,
+)
 from perdure.blocking.runtime import BlockingRuntime
 
-__all__ = ["BlockingExecution", "BlockingRuntime", "BlockingSchedule", "BlockingTransaction"]
+__all__ = [
+    "BlockingExecution",
+    "BlockingRuntime",
+    "BlockingSchedule",
+    "BlockingTask",
+    "BlockingTransaction",
+]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Coroutine, Generator, Mapping, Sequence
 from datetime import datetime
-from typing import Any, Generic, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
 
 from perdure.blocking.portal import Block, Portal
 from perdure.clock import Duration
@@ -14,7 +14,12 @@ from perdure.runtime import (
     Output,
     Schedule,
     ScheduleInfo,
+    Task,
+    TaskInfo,
 )
+
+if TYPE_CHECKING:
+    from perdure.processes.progress import ProcessInfo
 
 R = TypeVar("R", covariant=True)
 T = TypeVar("T")
@@ -130,8 +135,14 @@ class BlockingExecution(Generic[R]):
     def terminate(self, reason: str = "") -> bool:
         return self._portal.call(lambda: self._execution.terminate(reason))
 
-    def release(self) -> bool:
-        return self._portal.call(self._execution.release)
+    def process(self) -> "ProcessInfo":
+        return self._portal.call(self._execution.process)
+
+    def svg(self) -> str:
+        return self._portal.call(self._execution.svg)
+
+    def release(self, variables: Mapping[str, object] | None = None) -> bool:
+        return self._portal.call(lambda: self._execution.release(variables))
 
     def fork(
         self,
@@ -169,6 +180,27 @@ class BlockingSchedule:
 
     def backfill(self, since: datetime, until: datetime | None = None) -> list[str]:
         return self._portal.call(lambda: self._schedule.backfill(since, until))
+
+
+class BlockingTask:
+    """A `Task` whose methods block."""
+
+    def __init__(self, task: Task, portal: Portal) -> None:
+        self.id = task.id
+        self._task = task
+        self._portal = portal
+
+    def __repr__(self) -> str:
+        return f"<BlockingTask {self.id!r}>"
+
+    def info(self) -> TaskInfo:
+        return self._portal.call(self._task.info)
+
+    def complete(self, variables: Mapping[str, object] | None = None) -> None:
+        self._portal.call(lambda: self._task.complete(variables))
+
+    def reject(self, reason: str = "", *, code: str | None = None) -> None:
+        self._portal.call(lambda: self._task.reject(reason, code=code))
 
 
 class BlockingTransaction:

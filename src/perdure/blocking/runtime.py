@@ -5,7 +5,12 @@ from collections.abc import Callable, Coroutine, Generator, Iterable, Iterator, 
 from random import Random
 from typing import Any, Self, TypeVar, TypeVarTuple, Unpack, overload
 
-from perdure.blocking.handles import BlockingExecution, BlockingSchedule, BlockingTransaction
+from perdure.blocking.handles import (
+    BlockingExecution,
+    BlockingSchedule,
+    BlockingTask,
+    BlockingTransaction,
+)
 from perdure.blocking.portal import Portal
 from perdure.clock import Clock, Duration
 from perdure.engine.limits import Limits
@@ -13,11 +18,13 @@ from perdure.errors import UsageError
 from perdure.journal.sealing import PayloadCodec
 from perdure.runtime import Execution, ExecutionInfo, Pruned, Runtime, ScheduleInfo
 from perdure.runtime.filters import Filters
+from perdure.runtime.tasks import TaskInfo
 from perdure.store import Location
 from perdure.store.port import Store
 from perdure.store.records import QueueInfo
 from perdure.workflows.definitions import TRANSACTION_LIMIT_MS, Workflow
 from perdure.workflows.queues import Queue
+from perdure.workflows.topics import DEFAULT_TTL_S
 
 R = TypeVar("R")
 Args = TypeVarTuple("Args")
@@ -147,7 +154,31 @@ class BlockingRuntime:
             self._runtime.start_in(connection, workflow, *args, key=key, kwargs=kwargs)
         )
 
+    # Publishing
+
+    def publish(
+        self,
+        topic: str,
+        payload: object = None,
+        *,
+        correlation: str | int | None = None,
+        ttl: Duration = DEFAULT_TTL_S,
+        id: str | None = None,
+    ) -> bool:
+        return self._portal.call(
+            lambda: self._runtime.publish(topic, payload, correlation=correlation, ttl=ttl, id=id)
+        )
+
+    def broadcast(self, topic: str, payload: object = None, *, id: str | None = None) -> int:
+        return self._portal.call(lambda: self._runtime.broadcast(topic, payload, id=id))
+
     # Finding and operating
+
+    def tasks(self, key: str | None = None) -> list[TaskInfo]:
+        return self._portal.call(lambda: self._runtime.tasks(key))
+
+    def task(self, id: str) -> BlockingTask:
+        return BlockingTask(self._runtime.task(id), self._portal)
 
     @overload
     def execution(self, key: str) -> BlockingExecution[Any]: ...

@@ -195,6 +195,8 @@ def describe_mail(body: bytes, opener: Opener) -> str:
             return f"a {noun} ({mail.reason or 'no reason given'})"
         case messages.Result():
             return f".{mail.promise_id.rpartition('.')[2]} {_outcome(mail.result)}"
+        case messages.Published():
+            return f"a publication with {text_of(mail.payload)}"
 
 
 def _recovery(event: system.RecoveryCompleted) -> str:

@@ -18,6 +18,9 @@ class Actor:
         """
         return False
 
+    async def prepare(self, entries: Sequence[Entry[Event]]) -> None:
+        """Fetch what `restore` will need from the store."""
+
     def restore(self, entries: Sequence[Entry[Event]]) -> Iterator[None]:
         """Rebuild state. A long replay yields now and then, to let other work run."""
         return iter(())

@@ -14,6 +14,7 @@ from perdure.engine.limits import Limits
 from perdure.engine.node import Node
 from perdure.engine.patience import persevere
 from perdure.engine.skipping import SkippingClock
+from perdure.engine.sources import Sources
 from perdure.engine.stream import Stream
 from perdure.engine.tail import Tail
 from perdure.engine.timers import Timers
@@ -24,7 +25,7 @@ from perdure.journal.events import Event
 from perdure.journal.sealing import Sealer
 from perdure.store.operations import Operation, R, Refusal, Taken
 from perdure.store.port import Store
-from perdure.store.records import Identity, StreamRecord
+from perdure.store.records import Identity, Source, StreamRecord
 
 log = logging.getLogger("perdure")
 
@@ -42,6 +43,7 @@ class Engine:
         self.limits = limits
         self.loop = asyncio.get_running_loop()
         self.committer = Committer(store)
+        self.sources = Sources(store)
         self.timers = Timers(self.clock)
         self.watchers = Watchers(store, self._is_resident)
         self.node: Node | None = None
@@ -116,6 +118,12 @@ class Engine:
         finally:
             if self.node is not None:
                 self.node.nudge()
+
+    async def keep(self, source: Source | None) -> None:
+        """See to it that the store has this definition."""
+        for deposit in self.sources.deposits(source):
+            await self.committer.submit(deposit)
+            self.sources.add(deposit.source)
 
     async def find(self, key: str) -> StreamRecord | None:
         return next(iter(await persevere(self.store.find, [key])), None)

@@ -74,9 +74,11 @@ class Node:
     def serves(self, route: str) -> bool:
         return route in self._routes
 
-    def serve(self, routes: Mapping[str, Route], gate: Gate) -> None:
+    def serve(self, routes: Mapping[str, Route], gate: Gate | None = None) -> None:
         """Take on routes. `gate` is that of their queue, with all that the node serves of it."""
         self._routes.update(routes)
+        if gate is None:
+            return
         self._gates = [*(it for it in self._gates if it.queue != gate.queue), gate]
         if gate.queue:
             self._queued_routes.update(gate.routes)

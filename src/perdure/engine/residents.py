@@ -146,6 +146,7 @@ class Residents:
             return 0
         for problem in history.problems:
             log.warning("Quarantined in %r: %s.", stream.identity.key, describe(problem))
+        await actor.prepare(history.sound)
         stream.actor, stream.behind = actor, inbox.more
         for _ in actor.restore(history.opened(stream.sealer).sound):
             await asyncio.sleep(0)

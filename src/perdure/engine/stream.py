@@ -18,7 +18,15 @@ from perdure.journal.entries import Origin
 from perdure.journal.events import Event
 from perdure.journal.sealing import Sealer
 from perdure.store.operations import Departure, Effect, Keep, Refusal, Write
-from perdure.store.records import END_OF_TIME, Hold, Identity, Inbox, Message, StreamRecord
+from perdure.store.records import (
+    END_OF_TIME,
+    INCIDENT,
+    Hold,
+    Identity,
+    Inbox,
+    Message,
+    StreamRecord,
+)
 
 log = logging.getLogger("perdure")
 
@@ -137,7 +145,7 @@ class Stream(Tail):
         self._depart(Departure(closed=True, yields=yields, successor=successor, carried=carried))
 
     def hold(self, hold: Hold) -> None:
-        self._depart(Departure(hold=hold))
+        self._depart(Departure(self.actor.wake_at if hold.kind == INCIDENT else None, hold))
 
     def trip(self, error: Exception) -> None:
         """Hold after an error outside the stream's own code, which must not stop the others."""

@@ -11,7 +11,7 @@ from msgspec import Raw, Struct
 
 from perdure.journal.failures import Failure
 
-InstantKind = Literal["State", "Output", "Reply", "Patch"]
+InstantKind = Literal["State", "Output", "Reply", "Patch", "Publish", "Subscribe"]
 """Invokes that the engine carries out itself, in the commit that schedules them."""
 InvokeKind = Literal["Function", "Http", InstantKind]
 CancelCause = Literal["request", "timeout", "terminate"]
@@ -72,6 +72,10 @@ class ExecutionStarted(Event):
     """Takes the place of `timeout` where the count began before this stream."""
     generation: int = 0
     forked_from: str | None = None
+    source: str | None = None
+    """The digest of the stored definition that it runs, if its code is not Python."""
+    inherited: dict[str, str] | None = None
+    """Children that an earlier generation has started: the id of each, and its key."""
 
 
 class ExecutionCompleted(Event):

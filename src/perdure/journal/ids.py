@@ -83,3 +83,9 @@ def check_key(key: str) -> str:
             "Choose one that neither starts with '~' nor ends with '~' and a number."
         )
     return key
+
+
+def check_topic(topic: str) -> str:
+    if check_name(topic, "A topic").startswith("~"):
+        raise BadValue(f"The topic {topic!r} starts with '~', which perdure keeps for its own.")
+    return topic

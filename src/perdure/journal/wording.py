@@ -11,6 +11,8 @@ _INSTANTS = {
     "Output": "emits output",
     "Reply": "answers a request",
     "Patch": "takes the patch {!r}",
+    "Publish": "publishes on {!r}",
+    "Subscribe": "subscribes to {!r}",
 }
 
 

@@ -1,4 +1,4 @@
-"""What both readers produce and the kernel runs: a graph of nodes, with nothing of XML or JSON left.
+"""What both readers produce and the kernel runs: a graph of nodes, whatever the file was.
 
 An execution is pinned to a `Bundle` as it is stored, so a later reader cannot change its course.
 That makes these classes part of the store's format: add fields with defaults, and change none.
@@ -50,12 +50,12 @@ class Part(Struct, frozen=True, omit_defaults=True):
     pass
 
 
-class Expr(Part):
+class Expr(Part, frozen=True):
     text: str
     dialect: Dialect
 
 
-class Assignment(Part):
+class Assignment(Part, frozen=True):
     target: str
     """A variable's name, exactly as it is written."""
     source: Expr
@@ -67,13 +67,13 @@ class Assignment(Part):
     """It is passed over if its target is set."""
 
 
-class Script(Part):
+class Script(Part, frozen=True):
     code: Expr
     result: str = ""
     """The variable that gets the value of `code`. Without one, `code` is made of assignments."""
 
 
-class Trigger(Part):
+class Trigger(Part, frozen=True):
     kind: TriggerKind
     name: Expr | None = None
     """Of a message or a signal, or the code of an error or an escalation. None catches any code."""
@@ -95,7 +95,7 @@ class Trigger(Part):
     """A throw waits for the compensation to end."""
 
 
-class Flow(Part):
+class Flow(Part, frozen=True):
     id: str
     target: str
     condition: Expr | None = None
@@ -103,7 +103,7 @@ class Flow(Part):
     name: str = ""
 
 
-class Repeat(Part, tag=True):
+class Repeat(Part, frozen=True, tag=True):
     """A standard loop."""
 
     condition: Expr | None = None
@@ -111,7 +111,7 @@ class Repeat(Part, tag=True):
     most: int | None = None
 
 
-class Milestone(Part):
+class Milestone(Part, frozen=True):
     """Signals or errors that a multi-instance activity throws when one of its items ends."""
 
     triggers: tuple[Trigger, ...]
@@ -119,7 +119,7 @@ class Milestone(Part):
     first_only: bool = False
 
 
-class ForEach(Part, tag=True):
+class ForEach(Part, frozen=True, tag=True):
     """A multi-instance activity, over a `collection` or else `count` times."""
 
     collection: Expr | None = None
@@ -138,7 +138,7 @@ class ForEach(Part, tag=True):
     milestones: tuple[Milestone, ...] = ()
 
 
-class AdHoc(Part):
+class AdHoc(Part, frozen=True):
     """Makes a scope begin each of its `entries` once, and end early when `until` holds."""
 
     sequential: bool = False
@@ -148,7 +148,7 @@ class AdHoc(Part):
     cancels_rest: bool = True
 
 
-class Node(Part):
+class Node(Part, frozen=True):
     id: str
     kind: NodeKind
     name: str = ""
@@ -216,7 +216,7 @@ class Node(Part):
         return self.element or self.id
 
 
-class Process(Part):
+class Process(Part, frozen=True):
     root: Node
     """A `scope` with the process's id and name. Its `entries` serve a start by hand."""
     nodes: dict[str, Node]
@@ -233,7 +233,7 @@ class Process(Part):
         return self.root.id
 
 
-class Bundle(Part):
+class Bundle(Part, frozen=True):
     """A file and those that it may call, as one `load` pins them."""
 
     processes: dict[str, Process]

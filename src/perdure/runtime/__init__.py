@@ -5,6 +5,7 @@ from perdure.runtime.inspection import ExecutionInfo
 from perdure.runtime.retention import Pruned
 from perdure.runtime.runtime import Runtime
 from perdure.runtime.schedules import Schedule, ScheduleInfo
+from perdure.runtime.tasks import Task, TaskInfo
 from perdure.runtime.transaction import ClientTransaction
 
 __all__ = [
@@ -16,4 +17,6 @@ __all__ = [
     "Runtime",
     "Schedule",
     "ScheduleInfo",
+    "Task",
+    "TaskInfo",
 ]

@@ -1,8 +1,8 @@
 """A handle on one execution, wherever it runs."""
 
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar, cast, overload
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast, overload
 
 from msgspec import Raw
 
@@ -18,11 +18,14 @@ from perdure.runtime import inspection, sending, termination
 from perdure.runtime.inspection import ExecutionInfo
 from perdure.runtime.starting import made_up_key
 from perdure.store.operations import Release
-from perdure.store.records import Note, StreamRecord, Topic
+from perdure.store.records import INCIDENT, Note, StreamRecord, Topic
 from perdure.workflows import messages, notes
 from perdure.workflows.definitions import Workflow, check_version
 from perdure.workflows.forks import Fork
 from perdure.workflows.kind import EXECUTION, outcome_of
+
+if TYPE_CHECKING:
+    from perdure.processes.progress import ProcessInfo
 
 R = TypeVar("R", covariant=True)
 T = TypeVar("T")
@@ -90,6 +93,18 @@ class Execution(Generic[R]):
         record = await inspection.find_execution(store, self.key, generation)
         history = await inspection.history_of(store, record)
         return [values.plain(messages.encode(line)) for line in exchange.export(history.entries)]
+
+    async def process(self) -> "ProcessInfo":
+        """Of a BPMN process or a playbook: its variables, where its tokens are, its incidents."""
+        from perdure.runtime import processes  # few programs need them, and they are slow to load
+
+        return (await processes.look(self._engine(), await self._record()))[1]
+
+    async def svg(self) -> str:
+        """Its diagram, with the finished, active and failed elements marked."""
+        from perdure.runtime import processes
+
+        return processes.svg_of(*await processes.look(self._engine(), await self._record()))
 
     @overload
     async def state(self) -> dict[str, Any]: ...
@@ -182,10 +197,22 @@ class Execution(Generic[R]):
         await termination.see_through(engine, self.key)
         return True
 
-    async def release(self) -> bool:
-        """End a hold, so that a worker tries again. False if there was none."""
-        await self._record()
-        return await self._engine().submit(Release(self.key))
+    async def release(self, variables: Mapping[str, object] | None = None) -> bool:
+        """End a hold, so that a worker tries again. False if there was none.
+
+        For a process's incident, `variables` are set first.
+        """
+        engine, changes = self._engine(), sending.variables_of(variables)
+        if (hold := (await self._record()).hold) is None:
+            return False
+        if hold.kind == INCIDENT:
+            return await engine.submit(Release(self.key, sending.retry(engine, self.key, changes)))
+        if changes:
+            raise UsageError(
+                f"Execution {self.key!r} is held ({hold.kind}), but not for an incident, so no "
+                "variable can be set. Release it without any."
+            )
+        return await engine.submit(Release(self.key))
 
     async def fork(
         self,

@@ -14,13 +14,16 @@ from perdure.engine.engine import Engine
 from perdure.engine.history import History, describe
 from perdure.engine.limits import Limits
 from perdure.engine.node import Node
+from perdure.engine.sources import Sources
 from perdure.engine.stream import Stream
+from perdure.errors import StoreDamaged
 from perdure.journal import events, exchange
 from perdure.journal.entries import Entry
 from perdure.journal.events import Event, ExecutionStarted
 from perdure.journal.ids import name_in
 from perdure.journal.sealing import PayloadCodec, Sealer
 from perdure.store import open_store
+from perdure.store.port import Store
 from perdure.workflows import kind
 from perdure.workflows.attempts import StepRunner
 from perdure.workflows.catalogue import Catalogue
@@ -53,7 +56,7 @@ class Replayer:
 
     def __init__(self, node: Node, catalogue: Catalogue, sealer: Sealer) -> None:
         self._node = node
-        self._runner = StepRunner(node, expect=lambda _: None)
+        self._runner = StepRunner(node, lambda _: None, catalogue.loaded)
         self._workflows = catalogue.workflows
         self._sealer = sealer
 
@@ -78,6 +81,12 @@ class Replayer:
             if any(it.name == name_in(digest) for it in self._workflows.values()):
                 return Replayed(*about, "no-version", f"The code no longer has {digest}.")
             return Replayed(*about, "unknown", f"The code has no workflow {name_in(digest)!r}.")
+        if started.source is not None:
+            try:
+                await self._node.engine.sources.fetch(started.source)
+            except StoreDamaged:
+                why = "It runs another version of the file. Replay it from its store."
+                return Replayed(*about, "no-version", why)
         opened = [replace(it, event=self._sealer.open(it.event)) for it in _run_by_code(entries)]
         stream = Stream(self._node.host, kind.identity_of(started), kind.EXECUTION)
         stream.actor = instance = Instance(workflow, self._runner, stream)
@@ -95,10 +104,17 @@ class Replayer:
 
 @contextlib.asynccontextmanager
 async def replayer(
-    workflows: Iterable[Workflow[..., Any]], codec: PayloadCodec | None = None
+    workflows: Iterable[Workflow[..., Any]],
+    codec: PayloadCodec | None = None,
+    store: Store | None = None,
 ) -> AsyncIterator[Replayer]:
+    """`store` has the definitions that processes are pinned to."""
     catalogue, sealer = Catalogue(workflows, queues=()), Sealer(codec)
     engine = Engine(await open_store(":memory:"), Clock(), Random(), _NO_LIMITS, Sealer())
+    engine.sources = Sources(store or engine.store)
+    for route in catalogue.workflows:
+        for source in filter(None, (it.source for it in catalogue.loaded(route))):
+            engine.sources.add(source)
     engine.abort()  # steps start only after a commit, and a stopped engine makes none
     try:
         yield Replayer(Node(engine, lease_ms=0), catalogue, sealer)

@@ -17,18 +17,19 @@ from perdure.engine.stream import Stream
 from perdure.errors import BadValue, PerdureError, UsageError
 from perdure.journal import ids
 from perdure.journal.sealing import PayloadCodec, Sealer
-from perdure.runtime import bulk, filters, inspection, retention, schedules, sending
+from perdure.runtime import bulk, filters, inspection, retention, schedules, sending, tasks
 from perdure.runtime.execution import Execution
 from perdure.runtime.filters import Filters
 from perdure.runtime.inspection import ExecutionInfo
 from perdure.runtime.retention import Pruned
 from perdure.runtime.schedules import Schedule, ScheduleInfo
 from perdure.runtime.starting import Start, refuse_other_workflow
+from perdure.runtime.tasks import Task, TaskInfo
 from perdure.runtime.transaction import ClientTransaction
 from perdure.store import Location, open_store
 from perdure.store.port import Store
 from perdure.store.records import QueueInfo
-from perdure.workflows import transactions
+from perdure.workflows import topics, transactions
 from perdure.workflows.catalogue import Catalogue, checked
 from perdure.workflows.definitions import TRANSACTION_LIMIT_MS, Workflow
 from perdure.workflows.loop import running_loop
@@ -73,6 +74,7 @@ class Runtime:
         self._store = store
         self._open_store = functools.partial(open_store, adopt=adopt)
         self._catalogue = Catalogue(workflows, queues)
+        self._loaded = self._catalogue.loaded
         self._sealer = Sealer(codec)
         self._retention_ms = None if retention is None else to_ms(retention, "retention")
         if retention is not None and not self._catalogue.served:
@@ -146,7 +148,7 @@ class Runtime:
         The same key with the same workflow and input gives the same execution, running or
         finished. Without a key, one is made up.
         """
-        start = Start(self._engine(), workflow, args, kwargs, key)
+        start = Start(self._engine(), self._loaded, workflow, args, kwargs, key)
         return self._handle(start, await start.alone())
 
     async def signal_with_start(
@@ -165,7 +167,7 @@ class Runtime:
         The arguments count only for that start. `id` is as for `Execution.signal`.
         """
         engine, mail = self._engine(), sending.signal(signal, payload)
-        start = Start(engine, workflow, args, kwargs, ids.check_key(key))
+        start = Start(engine, self._loaded, workflow, args, kwargs, ids.check_key(key))
         message_id = sending.message_id(engine, mail, id)
         refusal = await sending.send(engine, key, mail, message_id, start.creation())
         start.refuse_duplicate(refusal)
@@ -187,7 +189,7 @@ class Runtime:
             async with transactions.opened(engine) as shared:
                 try:
                     async with asyncio.timeout(limit_s) as limit:
-                        yield ClientTransaction(shared, engine, self._handle)
+                        yield ClientTransaction(shared, engine, self._loaded, self._handle)
                 except TimeoutError:
                     if not limit.expired():
                         raise
@@ -216,11 +218,41 @@ class Runtime:
         """
         engine = self._opened()
         # A copy of the clock, which no other thread moves. Whoever loads the stream catches up.
-        start = Start(engine, workflow, args, kwargs, key, copy.copy(engine.clock))
+        start = Start(engine, self._loaded, workflow, args, kwargs, key, copy.copy(engine.clock))
         start.accept(engine.store.enlist(connection, start.operations()))
         return self._handle(start)
 
+    # Publishing
+
+    async def publish(
+        self,
+        topic: str,
+        payload: object = None,
+        *,
+        correlation: str | int | None = None,
+        ttl: Duration = topics.DEFAULT_TTL_S,
+        id: str | None = None,
+    ) -> bool:
+        """Send a message to one subscriber. False if there is none yet: then it waits up to `ttl`.
+
+        Of the messages with one topic and one `id`, only the first counts, for a day or its `ttl`.
+        """
+        raw, key = topics.checked(topic, payload), topics.correlation_key(correlation)
+        return await sending.publish(self._engine(), topic, raw, key, to_ms(ttl, "ttl"), id) > 0
+
+    async def broadcast(self, topic: str, payload: object = None, *, id: str | None = None) -> int:
+        """Send to all that are subscribed now, as a BPMN signal does. Gives how many those are."""
+        raw = topics.checked(topic, payload)
+        return await sending.publish(self._engine(), topic, raw, "", None, id)
+
     # Finding and operating
+
+    async def tasks(self, key: str | None = None) -> list[TaskInfo]:
+        """What waits for a person, oldest first. With `key`, in that one and its children."""
+        return await tasks.listed(self._engine(), key=key)
+
+    def task(self, id: str) -> Task:
+        return Task(id, self._engine)
 
     @overload
     def execution(self, key: str) -> Execution[Any]: ...

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from perdure.clock import from_datetime
+from perdure.clock.cron import Missed, Overlap
 from perdure.engine.engine import Engine
 from perdure.engine.patience import persevere
 from perdure.errors import BadValue, NotFound
 from perdure.journal import ids
 from perdure.store.operations import Operation, Pause, Unschedule
-from perdure.workflows.cron import Missed, Overlap
 from perdure.workflows.schedules import StoredSchedule, next_tick
 
 MOST_BACKFILLED = 10_000

@@ -1,11 +1,17 @@
 """A client's mail. Each message leaves a receipt, so sending it again changes nothing."""
 
+from collections.abc import Mapping
+
+from msgspec import Raw
+
 from perdure.engine.engine import Engine
 from perdure.errors import AlreadyFinished, BadValue
 from perdure.journal import failures, ids, values
 from perdure.runtime import inspection
 from perdure.store.operations import Post, Refusal, Taken, Write
-from perdure.workflows import messages
+from perdure.workflows import messages, topics
+
+_RECEIPT_MS = 86_400_000
 
 
 def signal(name: str, payload: object, request: bool = False) -> messages.Signal:
@@ -43,3 +49,30 @@ async def send(
             "The signal is kept with the late arrivals (`perdure journal --system`)."
         )
     return refusal
+
+
+async def publish(
+    engine: Engine, topic: str, payload: Raw, correlation: str, ttl_ms: int | None, id: str | None
+) -> int:
+    """With no `ttl_ms`, it is a broadcast."""
+    name = engine.random_hex() if id is None else ids.check_name(id, "id")
+    now, mail = engine.clock.now(), messages.Published(f"published:{name}", payload)
+    stamp = engine.clock.stamp(now)
+    operation = topics.publishing(topic, mail, correlation, ttl_ms, stamp, engine.sealer)
+    operation.receipt_until = now + max(ttl_ms or 0, _RECEIPT_MS)
+    return await engine.submit(operation)
+
+
+def retry(engine: Engine, key: str, variables: object) -> Post:
+    mail = signal(messages.RETRY, variables)
+    stamp = engine.clock.stamp(engine.clock.now())
+    message = messages.message(message_id(engine, mail), key, stamp, mail, engine.sealer)
+    return Post(message, once=True)
+
+
+def variables_of(given: object) -> Mapping[str, object]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise BadValue(f"variables must be a dict of names and their values, not {given!r:.80}.")
+    return dict(given)

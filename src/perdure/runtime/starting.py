@@ -17,6 +17,7 @@ from perdure.store.operations import Opening, Operation, Refusal, Taken, Write
 from perdure.store.records import StreamRecord
 from perdure.workflows import kind
 from perdure.workflows.catalogue import checked
+from perdure.workflows.definitions import Loaded
 
 
 def made_up_key(engine: Engine, workflow_name: str) -> str:
@@ -37,6 +38,7 @@ class Start:
     def __init__(
         self,
         engine: Engine,
+        loaded: Loaded,
         workflow: object,
         args: Sequence[Any],
         kwargs: Mapping[str, Any] | None,
@@ -44,6 +46,7 @@ class Start:
         clock: HybridClock | None = None,
     ) -> None:
         self.workflow = checked(workflow)
+        self.workflow.check_start(loaded)
         self._engine = engine
         self._clock = clock or engine.clock
         self._key_given = key is not None
@@ -60,6 +63,7 @@ class Start:
         engine, started = self._engine, self._started
         record = await engine.find(self.key) if self._key_given else None
         if record is None:
+            await engine.keep(self.workflow.source)
             origin = kind.origin_of(started)
             created = await engine.create(
                 kind.identity_of(started), kind.EXECUTION, started, origin.stream_id, origin
@@ -72,7 +76,9 @@ class Start:
         return None
 
     def creation(self) -> Write:
-        return kind.creation(self._started, self._clock, self._engine.sealer)
+        write = kind.creation(self._started, self._clock, self._engine.sealer)
+        write.effects = self._engine.sources.deposits(self.workflow.source)
+        return write
 
     def operations(self) -> list[Operation[Any]]:
         """For a caller's transaction. Their results go to `accept`."""

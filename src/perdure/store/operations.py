@@ -11,7 +11,18 @@ from typing import Generic, TypeVar
 from msgspec import Struct
 
 from perdure.journal.events import Placement
-from perdure.store.records import Chunk, Gate, Head, Hold, Identity, Message, Note
+from perdure.store.records import (
+    Chunk,
+    Gate,
+    Head,
+    Hold,
+    Identity,
+    Message,
+    Note,
+    Publication,
+    Source,
+    Subscription,
+)
 
 R = TypeVar("R", covariant=True)
 
@@ -73,6 +84,48 @@ class Prune(Operation[None]):
     row: int
 
 
+class Deposit(Operation[None]):
+    source: Source
+
+
+class Publish(Operation[int]):
+    """Gives how many subscriptions got it. A message that none took waits until it expires."""
+
+    publication: Publication
+    receipt_until: int = 0
+    """Until then, the same topic and id publish nothing, and give the same answer."""
+
+
+class Subscribe(Operation[None]):
+    """It takes messages that are waiting. Does nothing if the key has one of this name."""
+
+    subscription: Subscription
+
+
+class Accept(Operation[None]):
+    """A stream has recorded a published message, so that it will go to no other."""
+
+    key: str
+    name: str
+    publication: str
+
+
+class Unsubscribe(Operation[None]):
+    """Messages that it was given and has not accepted are offered again, as of `now`."""
+
+    key: str
+    name: str
+    now: int
+
+
+class Enrol(Operation[None]):
+    """Make these a key's only subscriptions. `opening` creates its stream, if it needs one."""
+
+    opening: "Write"
+    subscriptions: Sequence[Subscription]
+    now: int
+
+
 class Write(Operation[int | Refusal | Taken]):
     """Append to a stream, or create it if `row` is None. Gives the stream's row.
 
@@ -101,7 +154,7 @@ class Write(Operation[int | Refusal | Taken]):
     """For effects that come with no entry, where the fence cannot tell a write from its repeat."""
 
 
-Effect = Write | Post | Keep | Prune
+Effect = Write | Post | Keep | Prune | Deposit | Publish | Subscribe | Accept | Unsubscribe
 
 
 class Opening(Operation[Chunk | None]):
@@ -174,6 +227,7 @@ class Release(Operation[bool]):
     """End a stream's hold. Gives False if it had none."""
 
     key: str
+    then: Post | None = None
 
 
 class Reindex(Operation[bool]):

@@ -19,6 +19,7 @@ from perdure.store.records import (
     ScheduleRecord,
     Selection,
     StreamRecord,
+    Subscription,
     Survey,
     Topic,
 )
@@ -88,6 +89,13 @@ class Store(Protocol):
         """Each queue that has work in it."""
 
     async def schedules(self) -> list[ScheduleRecord]: ...
+
+    async def source(self, digest: str) -> bytes | None: ...
+
+    async def subscriptions(
+        self, topic: str, correlation: str | None = None, key: str | None = None
+    ) -> list[Subscription]:
+        """Those that are still waiting, oldest first. `key` includes what it has started."""
 
     async def audit(self) -> list[str]:
         """What is wrong with the store that reading its streams one by one would not show."""

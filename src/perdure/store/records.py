@@ -27,6 +27,11 @@ One id may have gone to several keys, so there each has its key and a line break
 """
 
 
+INCIDENT = "incident"
+"""The one kind of hold that mail and timers still get past. Whoever claims the stream for them
+ends the hold, and sets it again when there is once more nothing else to do."""
+
+
 class Hold(Struct, frozen=True):
     kind: str
     reason: str
@@ -110,6 +115,47 @@ class Note(Struct, frozen=True, gc=False):
     """A note replaces the one at its position. With None, it takes the next free one."""
 
 
+class Source(Struct, frozen=True):
+    """A definition that executions are pinned to. It is kept once, under its SHA-256."""
+
+    digest: str
+    body: bytes
+
+
+class Publication(Struct, frozen=True):
+    id: str
+    topic: str
+    correlation: str
+    hlc: int
+    body: bytes
+    expires_at: int = 0
+    """Until then it waits for a subscriber."""
+    broadcast: bool = False
+    """It goes to every subscriber, and waits for none."""
+    conversation: str = ""
+    """If set, only subscriptions with the same one get it."""
+    not_to: str = ""
+    """A key that does not get it."""
+
+
+class Subscription(Struct, frozen=True):
+    """Has what is published on a topic posted to a stream, under the id `<its id> <name>`."""
+
+    key: str
+    name: str
+    topic: str
+    correlation: str = ""
+    """An empty one takes any."""
+    mode: Literal["once", "each", "start"] = "once"
+    """Those that `start` executions get a message only if no other does, and then all get it."""
+    broadcast: bool | None = None
+    """Whether it takes broadcasts or messages. With None, both."""
+    conversation: str = ""
+    since: int = 0
+    note: bytes | None = None
+    """For whoever lists subscriptions."""
+
+
 class RateLimit(Struct, frozen=True):
     starts: int
     period_ms: int
@@ -141,6 +187,8 @@ class ScheduleRecord(Struct, frozen=True):
     """Every tick up to this time has been started or passed over."""
     paused: bool
     last_key: str | None
+    since: int
+    """When it got its present timing."""
 
 
 class Selection(Struct, frozen=True, kw_only=True):

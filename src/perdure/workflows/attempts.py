@@ -20,7 +20,7 @@ from perdure.journal import failures
 from perdure.journal.events import Outcome
 from perdure.store.records import Topic
 from perdure.workflows import notes, transactions
-from perdure.workflows.definitions import Definition, Step
+from perdure.workflows.definitions import Definition, Loaded, Step
 from perdure.workflows.signature import Arguments
 from perdure.workflows.threads import Slot, Threads
 
@@ -44,8 +44,11 @@ class StepInfo:
 class StepRunner:
     """What all attempts on one node share."""
 
-    def __init__(self, node: Node, expect: Callable[[Definition[..., Any]], None]) -> None:
+    def __init__(
+        self, node: Node, expect: Callable[[Definition[..., Any]], None], loaded: Loaded
+    ) -> None:
         self.node = node
+        self.loaded = loaded
         self.expect = expect
         """Hears of each child or queued step that this node leaves in the store."""
         self.threads = Threads(node.engine.limits.threads)

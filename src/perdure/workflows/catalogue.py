@@ -5,7 +5,7 @@ import functools
 import inspect
 import itertools
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from types import FunctionType, GetSetDescriptorType, MethodType, ModuleType
 from typing import Any
 
@@ -32,8 +32,10 @@ class Catalogue:
         self.workflows: dict[str, Workflow[..., Any]] = {}
         """By digest, including those that are left to the workers of other queues."""
         self._queues: dict[str, Queue] = {}
-        for workflow in _listed(workflows, "workflows"):
-            self._know(checked(workflow))
+        self._loaded: dict[str, list[Workflow[..., Any]]] = {}
+        given = [checked(workflow) for workflow in _listed(workflows, "workflows")]
+        for workflow in [*given, *(it for main in given for it in main.companions)]:
+            self._know(workflow)
         for queue in _listed(queues, "queues") if queues is not None else ():
             if not isinstance(queue, Queue):
                 raise UsageError(f"queues must hold perdure.Queue objects, not {queue!r}.")
@@ -68,6 +70,9 @@ class Catalogue:
                 definition = declared  # the options of one call must not apply to all
         self.served.setdefault(definition.route, definition)
 
+    def loaded(self, route: str) -> Sequence[Workflow[..., Any]]:
+        return self._loaded.get(route, ())
+
     def gates(self) -> list[Gate]:
         """One for each queue, and one without a name or limits for delayed starts."""
         routes: dict[Queue | None, list[str]] = {}
@@ -100,7 +105,9 @@ class Catalogue:
                     self.serve(member)
 
     def _know(self, workflow: Workflow[..., Any]) -> None:
-        if self.workflows.setdefault(workflow.digest, workflow).signature is not workflow.signature:
+        first = self.workflows.setdefault(workflow.digest, workflow)
+        self._loaded.setdefault(workflow.digest, []).append(workflow)
+        if first.signature is not workflow.signature and not (first.source and workflow.source):
             raise UsageError(
                 f"Two workflows are named {workflow.name!r} at version {workflow.version}. "
                 "Give one of them another, as in @workflow(name=...) or @workflow(version=...)."

@@ -4,15 +4,16 @@ import copy
 import functools
 import inspect
 import sys
-from collections.abc import Callable, Coroutine, Generator, Mapping
+from collections.abc import Callable, Coroutine, Generator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, ParamSpec, Protocol, Self, TypedDict, TypeVar, Unpack, overload
 
 from perdure.clock import Duration, to_ms
+from perdure.clock.cron import Cron
 from perdure.errors import BadValue, UsageError
 from perdure.journal import ids
 from perdure.journal.events import InvokeKind
-from perdure.workflows.cron import Cron
+from perdure.store.records import Source
 from perdure.workflows.loop import running_loop
 from perdure.workflows.placing import Placing, QueueOptions, check_labels
 from perdure.workflows.queues import Queue
@@ -64,6 +65,8 @@ class Definition(Generic[P, R]):
     timeout_ms: int | None = None
     route: str
     """The name under which workers claim it."""
+    source: Source | None = None
+    """The stored definition that its executions are pinned to, if it is not written in Python."""
 
     def __init__(self, fn: Callable[P, Any], name: str | None) -> None:
         if isinstance(fn, Definition) or not callable(fn):
@@ -162,8 +165,33 @@ class Step(Definition[P, R]):
         )
 
 
+@dataclass(frozen=True)
+class TopicStart:
+    """What is published on the topic starts an execution, which gets it as `message`."""
+
+    topic: str
+    broadcast: bool
+    arguments: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class TimedStart:
+    name: str
+    expression: str
+    """A cron line, or ISO 8601."""
+    arguments: Mapping[str, Any]
+
+
+Loaded = Callable[[str], Sequence["Workflow[..., Any]"]]
+"""Gives all that a worker has for a route. Only those with a `source` can be several."""
+
+
 class Workflow(Definition[P, R]):
     noun = "workflow"
+    companions: Sequence["Workflow[..., Any]"] = ()
+    """They are served with it, unless the worker is given others in their place."""
+    topic_starts: Sequence[TopicStart] = ()
+    timed_starts: Sequence[TimedStart] = ()
 
     def __init__(
         self,
@@ -205,6 +233,9 @@ class Workflow(Definition[P, R]):
         if labels is not None:
             other.labels = check_labels({**(self.labels or {}), **check_labels(labels)}) or None
         return other
+
+    def check_start(self, loaded: Loaded) -> None:
+        """Raise if a worker that has these could not see an execution through."""
 
     def _instead(self) -> str:
         return f"To start it, write `await runtime.start({self.name}, ...)`."

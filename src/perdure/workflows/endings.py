@@ -66,8 +66,12 @@ def dependants(entries: Sequence[Entry[Event]]) -> list[str]:
     key, generation = started.idempotency_key, started.generation
     children: set[int] = set()
     awaited: dict[int, str] = {}
+    unclaimed = dict.fromkeys((started.inherited or {}).values())
     for event in (entry.event for entry in entries):
         match event:
+            case events.InvokeScheduled(child_key=str(inherited)) if inherited in unclaimed:
+                del unclaimed[inherited]
+                awaited[event.promise_id] = inherited
             case events.InvokeScheduled(promise_id=position, child_key=str()):
                 children.add(position)  # in a fork, the recorded key may be the source's
             case events.InvokeStarted(promise_id=position) if event.queue is not None:
@@ -76,7 +80,7 @@ def dependants(entries: Sequence[Entry[Event]]) -> list[str]:
                 awaited[position] = ids.child_key(key, position, generation)
             case events.InvokeCompleted() | events.InvokeRetrying():
                 awaited.pop(event.promise_id, None)
-    return [*awaited.values()]
+    return [*unclaimed, *awaited.values()]
 
 
 def is_terminate(message: Message) -> bool:

@@ -1,7 +1,7 @@
 """For executions that outlive their code, or any sensible length of journal."""
 
 from collections.abc import Callable, Coroutine
-from typing import Any, NoReturn, ParamSpec
+from typing import TYPE_CHECKING, Any, NoReturn, ParamSpec
 
 from msgspec import Raw
 
@@ -9,6 +9,9 @@ from perdure.errors import UsageError
 from perdure.journal import ids
 from perdure.workflows.definitions import Workflow
 from perdure.workflows.loop import current_instance
+
+if TYPE_CHECKING:
+    from perdure.workflows.instance import Instance
 
 P = ParamSpec("P")
 
@@ -27,11 +30,16 @@ def patched(name: str) -> bool:
 
     An execution gets the same answer for one name, however often it asks.
     """
-    instance = current_instance("patched")
+    return decided(current_instance("patched"), ids.check_name(name, "A patch's name"), True)
+
+
+def decided(instance: "Instance", name: str, answer: bool) -> bool:
+    """`answer`, unless the execution has asked before. Only a yes takes room in the journal."""
     recorder = instance.recorder
-    if ids.check_name(name, "A patch's name") not in instance.patches:
-        instance.patches[name] = recorder.live or name in recorder.patches.values()
-        if recorder.live and name not in recorder.patches.values():
+    if name not in instance.patches:
+        recorded = name in recorder.patches.values()
+        instance.patches[name] = recorded or (recorder.live and answer)
+        if instance.patches[name] and not recorded:
             recorder.instant(instance.promises.allocate(), "Patch", name, Raw(b"null"))
     return instance.patches[name]
 

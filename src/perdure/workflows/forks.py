@@ -32,6 +32,11 @@ class Fork:
     def __init__(self, entries: Sequence[Entry[Event]], step: int | str | None) -> None:
         history = [entry.event for entry in entries]
         self._source = cast(ExecutionStarted, history[0])
+        if self._source.inherited:
+            raise UsageError(
+                f"Execution {self._source.idempotency_key!r} has taken over children from an "
+                "earlier generation, which a fork could not wait for. Start a new one instead."
+            )
         self._calls = {it.promise_id: it for it in history if isinstance(it, InvokeScheduled)}
         position = self._culprit(history) if step is None else self._call_named(step)
         cut = self._cut(history, position, named=step is not None)
@@ -64,6 +69,7 @@ class Fork:
             timeout=source.timeout,
             deadline=source.timeout and now + source.timeout,
             forked_from=source.idempotency_key,
+            source=source.source,
         )
         origin, moved = kind.origin_of(started), {0: 0}
         clock.stamp(now)  # the entries keep their times, which the code has seen, but not stamps

@@ -16,14 +16,14 @@ from msgspec.structs import replace
 from perdure.clock import physical_ms
 from perdure.engine.actor import Actor
 from perdure.engine.authority import Authority
-from perdure.engine.stream import CODEC, Stream
+from perdure.engine.stream import Stream
 from perdure.engine.timers import Alarm
 from perdure.errors import AlreadyFinished, BadValue, CodecError
 from perdure.journal import events, failures, ids
 from perdure.journal.entries import Entry, Origin
 from perdure.journal.events import Event
 from perdure.store.operations import Effect
-from perdure.store.records import ORPHANED, Hold, Message, Topic
+from perdure.store.records import ORPHANED, READY, Hold, Message, Source, Topic
 from perdure.workflows import endings, kind, messages, notes
 from perdure.workflows.attempts import StepRunner
 from perdure.workflows.definitions import Workflow
@@ -35,6 +35,7 @@ from perdure.workflows.recorder import Recorder
 from perdure.workflows.signals import Signals
 from perdure.workflows.source_lines import waiting_line
 from perdure.workflows.timers import Timers
+from perdure.workflows.topics import Topics
 
 _INPUTS_PER_SLICE = 500
 _DEADLINE = -1  # its position in the agenda
@@ -47,7 +48,7 @@ _SPINNING = Hold(
 
 class Instance(Actor):
     origin: Origin
-    _started: events.ExecutionStarted
+    started: events.ExecutionStarted
     _main: asyncio.Task[None]
     _ending: events.Terminal
 
@@ -65,6 +66,10 @@ class Instance(Actor):
         self.invocations = Invocations(self)
         self.timers = Timers(self)
         self.signals = Signals(self)
+        self.topics = Topics(self)
+        self.source: Source | None = None
+        self.impasse: Hold | None = None
+        """While the code sets this, the execution is held whenever no step is running."""
         self.patches: dict[str, bool] = {}
         self.replaying = False
         self.recorder.where = lambda: waiting_line(workflow.fn, getattr(self, "_main", None))
@@ -87,6 +92,10 @@ class Instance(Actor):
         endings.end_at_once(self.stream, entries, first, self.clock.now())
         return True
 
+    async def prepare(self, entries: Sequence[Entry[Event]]) -> None:
+        if (digest := cast(events.ExecutionStarted, entries[0].event).source) is not None:
+            await self.runner.node.engine.sources.fetch(digest)
+
     def restore(self, entries: Sequence[Entry[Event]]) -> Iterator[None]:
         self.replaying = len(entries) > 1
         self.origin = cast(Origin, entries[0].origin)
@@ -107,6 +116,8 @@ class Instance(Actor):
         except Halted:
             self.stream.hold(cast(Hold, recorder.hold))
         self._restoring = self.replaying = False
+        if not self.loop.halted and self.started.forked_from is not None:
+            self.topics.renew()
 
     def resume(self) -> None:
         self.wake()
@@ -115,6 +126,8 @@ class Instance(Actor):
             self._react(None, self.recorder.cause, 0)  # the end was put off until the first mail
         if not self.invocations.ready:
             self.stream.made_progress()
+        if self.impasse is not None:
+            self.stream.touch()
 
     def wake(self) -> None:
         self._fire_before(self.stream.read_until)
@@ -135,6 +148,8 @@ class Instance(Actor):
         match mail:
             case messages.Signal():
                 self.signals.arrived(mail, message.id)
+            case messages.Published():
+                self.topics.arrived(mail, message.id)
             case messages.Cancel(reason) if self._cancel is None:
                 self.take_input(events.CancelRequested(reason), message.id)
             case messages.Result():
@@ -144,6 +159,9 @@ class Instance(Actor):
     def before_commit(self) -> None:
         if self.invocations.ready:
             self.invocations.record_starts()
+        if self.impasse is not None and not (self.invocations.ready or self.invocations.in_flight):
+            hold, self.impasse = self.impasse, None
+            self.stream.hold(hold)
 
     def after_commit(self) -> None:
         self.invocations.launch()
@@ -166,7 +184,9 @@ class Instance(Actor):
     @property
     def wake_at(self) -> int | None:
         calls = self.invocations
-        return ORPHANED if calls.ready or calls.in_flight else self.agenda.earliest()
+        if calls.ready or calls.in_flight:
+            return ORPHANED
+        return self.agenda.earliest() if self.impasse is None else READY
 
     @property
     def timer_count(self) -> int:
@@ -193,7 +213,10 @@ class Instance(Actor):
         """Send mail with the entries that the current input leads to, if they are new."""
         if self.recorder.live:
             cause = self.recorder.cause
-            self._outgoing.append(endings.post_from(self.stream, self.origin, cause, key, mail))
+            post = endings.post_from(self.stream, self.origin, cause, key, mail)
+            if isinstance(mail, messages.Signal):  # one input may lead to several
+                post.message = replace(post.message, id=f"{post.message.id} {len(self._outgoing)}")
+            self._outgoing.append(post)
 
     def publish(self, topic: Topic, name: str, value: Raw | Struct) -> None:
         """Like `post`, for a note."""
@@ -201,7 +224,12 @@ class Instance(Actor):
             try:
                 self._outgoing.append(notes.keep(self.stream.sealer, self.key, topic, name, value))
             except CodecError as error:
-                self.recorder.halt(Hold(CODEC, str(error)))
+                self.recorder.halt_for(error)
+
+    def effect(self, effect: Effect) -> None:
+        """Like `post`, for anything else that the store does."""
+        if self.recorder.live:
+            self._outgoing.append(effect)
 
     # Inside
 
@@ -262,7 +290,9 @@ class Instance(Actor):
             args, kwargs = self.workflow.signature.unpack(event.input)
         except BadValue as error:
             self.recorder.unfit(str(error))
-        self._started, self._deadline = event, event.deadline
+        self.started, self._deadline = event, event.deadline
+        if event.source is not None:
+            self.source = self.runner.node.engine.sources[event.source]
         if event.deadline is None and event.timeout is not None:
             self._deadline = self._started_at + round(self.loop.seconds * 1000) + event.timeout
         if self._deadline is not None:
@@ -333,16 +363,17 @@ class Instance(Actor):
     def _end(self, ending: events.Terminal) -> None:
         stream, yields = self.stream, self._cancel is None
         if not isinstance(ending, events.ExecutionCompleted) or ending.continued_as is None:
-            self._outgoing += endings.report(stream, self.origin, self._started, ending)
+            self._outgoing += endings.report(stream, self.origin, self.started, ending)
             self._send_outgoing()
             stream.close(ending, yields)
             return
         started = replace(
-            self._started,
+            self.started,
             component_digest=ending.continued_as,
             input=ending.result,
             deadline=self._deadline,
             generation=self.generation + 1,
+            inherited=self.invocations.bequeathed or None,
         )
         cause = ids.entry_id(self.origin.stream_id, self.recorder.sequence)
         heir = kind.creation(started, self.clock, stream.sealer, cause, self.origin.correlation_id)
@@ -365,7 +396,7 @@ class Instance(Actor):
     def _fire_before(self, time: int) -> None:
         while not self.loop.halted and (position := self.agenda.pop_before(time)) is not None:
             if position == _DEADLINE:
-                limit = (self._started.timeout or 0) / 1000
+                limit = (self.started.timeout or 0) / 1000
                 reason = f"it ran past its timeout of {limit:g} s"
                 self.take_input(events.CancelRequested(reason, "timeout"), cause=0)
             elif position in self.timers:

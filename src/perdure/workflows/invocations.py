@@ -19,6 +19,7 @@ from perdure.journal.events import InvokeScheduled, Outcome, RetryPolicy
 from perdure.workflows import endings, kind, messages
 from perdure.workflows.attempts import Attempt, StepInfo
 from perdure.workflows.definitions import Definition, Step, Workflow
+from perdure.workflows.recorder import same_promise
 from perdure.workflows.retry import ONE_ATTEMPT, pause_ms
 from perdure.workflows.signature import Arguments
 
@@ -48,6 +49,8 @@ class Invocation:
     running: Attempt | None = None
     job_key: str | None = None
     """Set while the latest attempt is with a queue."""
+    inherited_as: str | None = None
+    """The id of a child that an earlier generation has started."""
     cancelling: bool = False
     outcome: Outcome | None = None
     value: Any = None
@@ -71,6 +74,9 @@ class Invocations:
         self.in_flight: dict[int, Invocation] = {}
         self.unawaited: dict[int, Invocation] = {}
         """Calls that belong to no task, so that no task's cancellation reaches them."""
+        self.bequeathed: dict[str, str] = {}
+        """The children that the next generation takes over: the id of each, and its key."""
+        self._inherited: dict[str, int] = {}
         self._instance = instance
         self._launching: list[Invocation] = []
 
@@ -118,6 +124,25 @@ class Invocations:
         )
         instance.promises.open(position)
         return invocation
+
+    def bequeath(self, child: Invocation) -> None:
+        """Leave a child that has started to the next generation."""
+        self.bequeathed[self.id_of(child)] = cast(str, child.child_key)
+        self._close(child)
+
+    def inherit(self, target: Workflow[..., Any], child_id: str) -> Invocation:
+        instance, recorder = self._instance, self._instance.recorder
+        position, key = instance.promises.allocate(), (instance.started.inherited or {})[child_id]
+        nothing = Raw(b"null")
+        recorder.act(InvokeScheduled(position, target.kind, target.name, nothing, ONE_ATTEMPT, key))
+        start = events.InvokeStarted(position, 1, instance.stream.epoch)
+        recorder.record(start, same_promise, cause=recorder.sequence)
+        child = self.open[position] = Invocation(
+            position, target, nothing, None, ONE_ATTEMPT, key, recorder.sequence, attempt=1
+        )
+        child.inherited_as, self._inherited[child_id] = child_id, position
+        instance.promises.open(position)
+        return child
 
     def cancel(self, invocation: Invocation) -> None:
         """Give a step up at once. A child that has started stays open until it has ended."""
@@ -238,7 +263,7 @@ class Invocations:
             if invocation.position not in self.in_flight:
                 continue  # cancelled while its start was being committed
             info = StepInfo(
-                self._id_of(invocation), invocation.attempt, instance.stream.epoch, instance.key
+                self.id_of(invocation), invocation.attempt, instance.stream.epoch, instance.key
             )
             arguments, invocation.arguments = invocation.arguments, None
             invocation.running = Attempt(
@@ -253,7 +278,9 @@ class Invocations:
 
     def result_came(self, result: messages.Result, cause: str) -> None:
         position = ids.position_of(result.promise_id, self._instance.origin.stream_id)
-        invocation, outcome = self.open.get(-1 if position is None else position), result.result
+        if position is None:
+            position = self._inherited.get(result.promise_id, -1)
+        invocation, outcome = self.open.get(position), result.result
         if invocation is None:
             self._too_late(result)
         elif result.refused:
@@ -270,7 +297,7 @@ class Invocations:
 
     def _hand_out(self, invocation: Invocation, key: str, now: int) -> None:
         """Create the stream of a child or of a job."""
-        instance, promise = self._instance, self._id_of(invocation)
+        instance, promise = self._instance, self.id_of(invocation)
         stream, origin = instance.stream, instance.origin
         started = kind.opening(
             invocation.target, key, invocation.input, now, invocation.attempt > 1
@@ -284,6 +311,7 @@ class Invocations:
         write.otherwise = endings.post_from(
             stream, origin, invocation.sequence, instance.key, refused
         )
+        write.effects = instance.runner.node.engine.sources.deposits(invocation.target.source)
         stream.send(write)
         if invocation.cancelling:  # in the part of the journal that a fork has copied
             stream.send(endings.post_from(stream, origin, invocation.sequence, key, self._cancel()))
@@ -298,7 +326,7 @@ class Invocations:
         raised: BaseException | None,
     ) -> None:
         if invocation.running is not attempt:
-            self._too_late(messages.Result(self._id_of(invocation), outcome))
+            self._too_late(messages.Result(self.id_of(invocation), outcome))
             return
         invocation.running = None
         del self.in_flight[invocation.position]
@@ -344,8 +372,8 @@ class Invocations:
         key, generation = self._instance.key, self._instance.generation
         return ids.job_key(key, invocation.position, generation, invocation.attempt)
 
-    def _id_of(self, invocation: Invocation) -> str:
-        return ids.promise_id(self._instance.origin.stream_id, invocation.position)
+    def id_of(self, call: Invocation) -> str:
+        return call.inherited_as or ids.promise_id(self._instance.origin.stream_id, call.position)
 
 
 class RecordedTraceback(Exception):

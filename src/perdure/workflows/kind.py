@@ -82,6 +82,7 @@ def opening(
     started.placement = target.placing.placement(now, retry)
     if isinstance(target, Workflow):
         started.labels = target.labels
+        started.source = target.source.digest if target.source else None
     return started
 
 

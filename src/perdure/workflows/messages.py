@@ -37,7 +37,21 @@ class Result(Struct, tag=True, omit_defaults=True):
     """It was never created, since its key or its `dedupe` id was taken."""
 
 
-Mail = Signal | Cancel | Result
+class Published(Struct, tag=True, omit_defaults=True):
+    id: str
+    payload: Raw
+    sender: str = ""
+    """The name of the workflow that published it."""
+    conversation: str = ""
+    """That execution's correlation id."""
+
+    def subscription_in(self, message_id: str) -> str:
+        return message_id[len(self.id) + 1 :]
+
+
+Mail = Signal | Cancel | Result | Published
+RETRY = "~retry"
+"""The signal that comes with the release of an incident, with the variables to set."""
 
 encode = msgspec.json.Encoder().encode
 decoder: "msgspec.json.Decoder[Mail]" = msgspec.json.Decoder(Mail)

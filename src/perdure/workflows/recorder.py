@@ -115,7 +115,7 @@ class Recorder:
             try:
                 self.sequence = self._stream.append(command, cause, self.now)
             except CodecError as error:  # it must not become the workflow's own failure
-                self.halt(Hold(CODEC, str(error)))
+                self.halt_for(error)
             return command
         entry = self._advance()
         if entry is None or type(entry.event) is not type(command):
@@ -170,6 +170,9 @@ class Recorder:
         self.hold = self.hold or hold
         self._loop.halted = True
         raise Halted
+
+    def halt_for(self, error: CodecError) -> NoReturn:
+        self.halt(Hold(CODEC, str(error)))
 
     def _peek(self) -> Entry[Event] | None:
         while self._next < len(self._history):

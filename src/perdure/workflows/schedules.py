@@ -9,13 +9,16 @@ import contextlib
 import functools
 import itertools
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import replace
 
 from perdure.clock import format_time, to_ms
+from perdure.clock.cron import Cron, Missed, Overlap
+from perdure.clock.recurrence import Recurrence, timetable
 from perdure.engine.engine import Engine
 from perdure.engine.patience import persevere
 from perdure.errors import BadValue, CodecError
@@ -24,7 +27,6 @@ from perdure.journal.events import ExecutionStarted, Placement
 from perdure.store.operations import Declare, Effect, Post, Tick, Write
 from perdure.store.records import ScheduleRecord
 from perdure.workflows import kind, messages
-from perdure.workflows.cron import Cron, Missed, Overlap
 from perdure.workflows.definitions import Workflow
 
 log = logging.getLogger("perdure")
@@ -46,19 +48,21 @@ class Spec(Struct, frozen=True, omit_defaults=True):
     parameter: str | None = None
     placement: Placement | None = None
     timeout: int | None = None
+    source: str | None = None
+    arguments: dict[str, Any] = {}
 
 
 class StoredSchedule:
     def __init__(self, record: ScheduleRecord) -> None:
         self.record = record
-        self.spec, self.cron = _parsed(record.spec)
+        self.spec, self.cron = _parsed(record.spec, record.since)
 
     def key_of(self, tick: int) -> str:
         return f"{self.record.name}@{format_time(tick).replace('.000', '')}"
 
     def start(self, engine: Engine, tick: int) -> Write:
         spec = self.spec
-        arguments = {spec.parameter: self.cron.local(tick)} if spec.parameter else {}
+        arguments = {spec.parameter: self.cron.local(tick)} if spec.parameter else spec.arguments
         started = ExecutionStarted(
             spec.route,
             values.encode(arguments, "The tick"),
@@ -67,6 +71,7 @@ class StoredSchedule:
             placement=spec.placement,
             labels={LABEL: self.record.name},
             timeout=spec.timeout,
+            source=spec.source,
         )
         return kind.creation(started, engine.clock, engine.sealer)
 
@@ -83,13 +88,13 @@ class StoredSchedule:
 
 
 @functools.lru_cache(maxsize=1024)
-def _parsed(stored: bytes) -> tuple[Spec, Cron]:
+def _parsed(stored: bytes, since: int) -> tuple[Spec, Cron | Recurrence]:
     spec = msgspec.json.decode(stored, type=Spec)
-    return spec, Cron(spec.expression, spec.timezone)
+    return spec, timetable(spec.expression, since, spec.timezone)
 
 
 @functools.lru_cache(maxsize=1024)
-def next_tick(cron: Cron, after: int) -> int | None:
+def next_tick(cron: Cron | Recurrence, after: int) -> int | None:
     return next(cron.after(after), None)
 
 
@@ -109,20 +114,20 @@ def check_schedule(workflow: Workflow[..., Any]) -> None:
 class Scheduler:
     def __init__(self, engine: Engine, workflows: Iterable[Workflow[..., Any]]) -> None:
         self._engine = engine
-        self._workflows = {it.name: (it, it.schedule) for it in workflows if it.schedule}
+        now = engine.clock.now()
+        self._specs = {name: spec for it in workflows for name, spec in _specs(it, now)}
         self._woken = asyncio.Event()
 
     def __bool__(self) -> bool:
-        return bool(self._workflows)
+        return bool(self._specs)
 
     async def declare(self) -> None:
         now = self._engine.clock.now()
-        await asyncio.gather(
-            *(
-                self._engine.submit(_declaration(workflow, cron, now))
-                for workflow, cron in self._workflows.values()
-            )
+        declarations = (
+            Declare(name, f"{spec.expression} {spec.timezone}", msgspec.json.encode(spec), now)
+            for name, spec in self._specs.items()
         )
+        await asyncio.gather(*map(self._engine.submit, declarations))
 
     async def run(self) -> None:
         engine, woken = self._engine, self._woken
@@ -130,7 +135,7 @@ class Scheduler:
             woken.clear()
             with contextlib.ExitStack() as waits:
                 for record in await persevere(engine.store.schedules):
-                    if record.name in self._workflows:
+                    if record.name in self._specs:
                         due = await self._advance(StoredSchedule(record))
                         if isinstance(due, int):
                             waits.callback(engine.timers.at(due - 1, woken.set).cancel)
@@ -181,7 +186,10 @@ class Scheduler:
         return Post(messages.message(f"tick:{successor}", key, stamp, cancel, self._engine.sealer))
 
 
-def _declaration(workflow: Workflow[..., Any], cron: Cron, now: int) -> Declare:
+def _specs(workflow: Workflow[..., Any], now: int) -> Iterator[tuple[str, Spec]]:
+    if workflow.schedule is None and not workflow.timed_starts:
+        return
+    cron = workflow.schedule or Cron("@yearly")  # for its defaults
     spec = Spec(
         cron.expression,
         cron.timezone,
@@ -192,6 +200,9 @@ def _declaration(workflow: Workflow[..., Any], cron: Cron, now: int) -> Declare:
         workflow.tick_parameter,
         workflow.placing.placement(now, retry=True),
         workflow.timeout_ms,
+        workflow.source.digest if workflow.source else None,
     )
-    timing = f"{cron.expression} {cron.timezone}"
-    return Declare(workflow.name, timing, msgspec.json.encode(spec), now)
+    if workflow.schedule is not None:
+        yield workflow.name, spec
+    for start in workflow.timed_starts:
+        yield start.name, replace(spec, expression=start.expression, arguments={**start.arguments})

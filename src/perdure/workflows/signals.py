@@ -44,26 +44,44 @@ class Signals:
             return
         position = next(iter(self._waits[name]))
         self._record(position, delivery)
-        self._end_wait(name, position).set_result(event)
+        self.end_wait(name, position).set_result(event)
 
     async def receive(self, name: str) -> SignalDelivered:
         instance = self._instance
         if instance.loop.halted:
             await instance.loop.create_future()
-        instance.recorder.resume()
-        position = instance.promises.allocate()
-        if self._buffered.get(name):
-            delivery = self._buffered[name].popleft()
-            self._record(position, delivery)
-            return delivery.event
-        future = self._waits[name][position] = asyncio.Future(loop=instance.loop)
-        instance.promises.open(position, name)
+        if (event := self.take(name)) is not None:
+            return event
+        position, future = self.wait(name)
         try:
             return await future
         except asyncio.CancelledError:
             if future.cancelled():
-                self._end_wait(name, position)
+                self.end_wait(name, position)
             raise
+
+    def oldest(self, name: str) -> int | None:
+        """When the first buffered signal of this name came, as a sequence number."""
+        return self._buffered[name][0].sequence if name in self._buffered else None
+
+    def take(self, name: str) -> SignalDelivered | None:
+        """Receive one that is buffered, if any is."""
+        self._instance.recorder.resume()
+        if name not in self._buffered:
+            return None
+        delivery = self._buffered[name].popleft()
+        if not self._buffered[name]:
+            del self._buffered[name]
+        self._record(self._instance.promises.allocate(), delivery)
+        return delivery.event
+
+    def wait(self, name: str) -> tuple[int, asyncio.Future[SignalDelivered]]:
+        instance = self._instance
+        instance.recorder.resume()
+        position = instance.promises.allocate()
+        future = self._waits[name][position] = asyncio.Future(loop=instance.loop)
+        instance.promises.open(position, name)
+        return position, future
 
     def unreceived(self) -> list[tuple[str, Signal]]:
         """Each with its message's id, in the order in which they came."""
@@ -81,7 +99,7 @@ class Signals:
         if event.request_id is not None:
             self.unanswered[event.request_id] = None
 
-    def _end_wait(self, name: str, position: int) -> asyncio.Future[SignalDelivered]:
+    def end_wait(self, name: str, position: int) -> asyncio.Future[SignalDelivered]:
         self._instance.promises.close(position)
         future = self._waits[name].pop(position)
         if not self._waits[name]:

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from perdure.engine.engine import Engine
 from perdure.engine.node import Node
 from perdure.engine.residents import Route
+from perdure.workflows import starters
 from perdure.workflows.attempts import StepRunner
 from perdure.workflows.catalogue import Catalogue
 from perdure.workflows.definitions import Definition, Step, Workflow
@@ -23,14 +24,18 @@ log = logging.getLogger("perdure")
 class Worker:
     def __init__(self, engine: Engine, catalogue: Catalogue, lease_ms: int) -> None:
         engine.node = self.node = Node(engine, lease_ms)
-        self.runner = StepRunner(self.node, self._expect)
+        self.runner = StepRunner(self.node, self._expect, catalogue.loaded)
         self._catalogue = catalogue
         self._warned: set[str] = set()
 
     async def start(self) -> None:
+        engine, workflows = self.node.engine, self._catalogue.workflows.values()
         self._take_on()
+        for workflow in workflows:
+            await engine.keep(workflow.source)
+        await starters.enrol(self.node, workflows)
         await self.node.start()
-        if scheduler := Scheduler(self.node.engine, self._catalogue.workflows.values()):
+        if scheduler := Scheduler(engine, workflows):
             await scheduler.declare()
             self.node.keep_doing(scheduler.run())
 

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from perdure.journal.ids import name_in
 from perdure.store import operations as op
 from perdure.store.operations import Refusal, Taken
-from perdure.store.records import LATE_ARRIVALS, READY, WITHDRAWN, Message, Note
+from perdure.store.records import INCIDENT, LATE_ARRIVALS, READY, WITHDRAWN, Message, Note
 from perdure.store.sqlite import queues
 from perdure.store.sqlite.transaction import Transaction
 
 HAS_MAIL = "EXISTS (SELECT 1 FROM perdure_inbox WHERE recipient = perdure_streams.key)"
 _OF_KEY = "FROM perdure_streams WHERE key = ?1 ORDER BY generation DESC LIMIT 1"
 LATEST = f"SELECT id {_OF_KEY}"
+WAKEABLE = f"coalesce(hold_kind, '{INCIDENT}') = '{INCIDENT}'"
 
 _FRONT = "(SELECT coalesce(min(id), 1) - 1 FROM perdure_inbox)"
 _NOTE = "FROM perdure_notes WHERE key = ?1 AND topic = ?2 AND name = ?3"
@@ -40,6 +41,9 @@ def post(tx: Transaction, post: op.Post) -> Refusal | Taken | None:
         _withdraw(tx, row, queued)
     elif not queued:
         _flag(tx, row)
+        if message.urgent:  # whoever waits for its end must not be told that it is still held
+            query = "UPDATE perdure_streams SET hold_kind = NULL, hold_reason = NULL"
+            tx.run(f"{query} WHERE id = ? AND hold_kind = ?", (row, INCIDENT))
     return None
 
 
@@ -125,7 +129,7 @@ def _flag(tx: Transaction, row: int) -> None:
     tx.run(
         f"""
         UPDATE perdure_streams SET wake_at = {READY}
-        WHERE id = ? AND hold_kind IS NULL AND (wake_at IS NULL OR wake_at > {READY})
+        WHERE id = ? AND {WAKEABLE} AND (wake_at IS NULL OR wake_at > {READY})
         """,
         (row,),
     )

@@ -122,7 +122,9 @@ def _take(tx: Transaction, node: str, rows: list[int]) -> int:
     if rows:
         tx.run_many(
             f"""
-            UPDATE perdure_streams SET owner = ?, epoch = epoch + 1, wake_at = {READY}, queued = 0
+            UPDATE perdure_streams
+            SET owner = ?, epoch = epoch + 1, wake_at = {READY}, queued = 0,
+                hold_kind = NULL, hold_reason = NULL
             WHERE id = ?
             """,
             [(node, row) for row in rows],

@@ -241,11 +241,18 @@ def queues(db: sqlite3.Connection) -> list[QueueInfo]:
 
 
 def schedules(db: sqlite3.Connection) -> list[ScheduleRecord]:
-    query = "SELECT name, spec, cursor, paused, last_key FROM perdure_schedules ORDER BY name"
+    query = (
+        "SELECT name, spec, cursor, paused, last_key, since FROM perdure_schedules ORDER BY name"
+    )
     return [
-        ScheduleRecord(name, spec, cursor, bool(paused), last_key)
-        for name, spec, cursor, paused, last_key in db.execute(query)
+        ScheduleRecord(name, spec, cursor, bool(paused), last_key, since)
+        for name, spec, cursor, paused, last_key, since in db.execute(query)
     ]
+
+
+def source(db: sqlite3.Connection, digest: str) -> bytes | None:
+    query = "SELECT CAST(body AS BLOB) FROM perdure_sources WHERE digest = ?"
+    return next((body for (body,) in db.execute(query, (digest,)).fetchall()), None)
 
 
 def data_version(db: sqlite3.Connection) -> int:

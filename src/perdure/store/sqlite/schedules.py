@@ -7,10 +7,12 @@ from perdure.store.sqlite.transaction import Transaction
 def declare(tx: Transaction, declare: op.Declare) -> None:
     tx.run(
         """
-        INSERT INTO perdure_schedules (name, timing, spec, cursor) VALUES (?1, ?2, ?3, ?4)
+        INSERT INTO perdure_schedules (name, timing, spec, cursor, since)
+        VALUES (?1, ?2, ?3, ?4, ?4)
         ON CONFLICT (name) DO UPDATE
         SET timing = ?2, spec = ?3,
-            cursor = CASE timing WHEN ?2 THEN cursor ELSE max(cursor, ?4) END
+            cursor = CASE timing WHEN ?2 THEN cursor ELSE max(cursor, ?4) END,
+            since = CASE timing WHEN ?2 THEN since ELSE max(cursor, ?4) END
         """,
         (declare.name, declare.timing, declare.spec, declare.now),
     )

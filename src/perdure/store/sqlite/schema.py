@@ -149,9 +149,73 @@ _SCHEMA = (
         spec     BLOB NOT NULL,
         cursor   INTEGER NOT NULL,
         paused   INTEGER NOT NULL DEFAULT 0,
-        last_key TEXT
+        last_key TEXT,
+        since    INTEGER NOT NULL
     ) WITHOUT ROWID
     """,
+    "CREATE TABLE perdure_sources (digest TEXT PRIMARY KEY, body BLOB NOT NULL)",
+    """
+    CREATE TABLE perdure_subscriptions (
+        id           INTEGER PRIMARY KEY,
+        key          TEXT NOT NULL,
+        name         TEXT NOT NULL,
+        topic        TEXT NOT NULL,
+        correlation  TEXT NOT NULL,
+        mode         TEXT NOT NULL,
+        broadcast    INTEGER,
+        conversation TEXT NOT NULL,
+        since        INTEGER NOT NULL,
+        note         BLOB,
+        served       INTEGER NOT NULL DEFAULT 0,  -- it wanted one, and has been given it
+        UNIQUE (key, name)
+    )
+    """,
+    """
+    CREATE INDEX perdure_subscriptions_waiting ON perdure_subscriptions (topic, correlation)
+    WHERE NOT served
+    """,
+    """
+    CREATE INDEX perdure_subscriptions_by_conversation
+    ON perdure_subscriptions (conversation, topic, correlation) WHERE NOT served
+    """,
+    # Messages that wait for a subscriber, or for the one in `key` and `name` to accept them.
+    """
+    CREATE TABLE perdure_published (
+        id           INTEGER PRIMARY KEY,
+        publication  TEXT NOT NULL,
+        topic        TEXT NOT NULL,
+        correlation  TEXT NOT NULL,
+        hlc          INTEGER NOT NULL,
+        body         BLOB NOT NULL,
+        expires_at   INTEGER NOT NULL,
+        conversation TEXT NOT NULL,
+        key          TEXT,
+        name         TEXT
+    )
+    """,
+    """
+    CREATE INDEX perdure_published_waiting ON perdure_published (topic, correlation, hlc)
+    WHERE key IS NULL
+    """,
+    """
+    CREATE INDEX perdure_published_in_order ON perdure_published (topic, conversation, hlc)
+    WHERE key IS NULL
+    """,
+    "CREATE INDEX perdure_published_expiry ON perdure_published (expires_at) WHERE key IS NULL",
+    """
+    CREATE INDEX perdure_published_given ON perdure_published (key, name, publication)
+    WHERE key IS NOT NULL
+    """,
+    """
+    CREATE TABLE perdure_receipts (
+        topic       TEXT NOT NULL,
+        publication TEXT NOT NULL,
+        until       INTEGER NOT NULL,
+        takers      INTEGER NOT NULL,
+        PRIMARY KEY (topic, publication)
+    ) WITHOUT ROWID
+    """,
+    "CREATE INDEX perdure_receipts_expiry ON perdure_receipts (until)",
     """
     CREATE TABLE perdure_nodes (
         id         TEXT PRIMARY KEY,

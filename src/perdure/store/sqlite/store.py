@@ -18,10 +18,11 @@ from perdure.store.records import (
     ScheduleRecord,
     Selection,
     StreamRecord,
+    Subscription,
     Survey,
     Topic,
 )
-from perdure.store.sqlite import reads, upkeep
+from perdure.store.sqlite import reads, topics, upkeep
 from perdure.store.sqlite.database import Database
 from perdure.store.sqlite.shared import SqliteTransaction, borrowed
 from perdure.store.sqlite.transaction import Transaction
@@ -104,6 +105,14 @@ class SqliteStore:
 
     async def schedules(self) -> list[ScheduleRecord]:
         return await self._database.read(reads.schedules)
+
+    async def source(self, digest: str) -> bytes | None:
+        return await self._database.read(lambda db: reads.source(db, digest))
+
+    async def subscriptions(
+        self, topic: str, correlation: str | None = None, key: str | None = None
+    ) -> list[Subscription]:
+        return await self._database.aside(lambda db: topics.waiting(db, topic, correlation, key))
 
     async def audit(self) -> list[str]:
         return await self._database.aside(upkeep.audit)

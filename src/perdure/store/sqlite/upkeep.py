@@ -13,6 +13,7 @@ _MOST_FINDINGS = 20
 _REFERENCES = (
     ("perdure_chunks", "stream", "id", "entries"),
     ("perdure_inbox", "recipient", "key", "messages"),
+    ("perdure_subscriptions", "key", "key", "subscriptions"),
 )
 _STRANDED = (
     (

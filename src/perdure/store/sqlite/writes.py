@@ -2,15 +2,19 @@
 
 from collections.abc import Mapping
 
+from perdure.clock import physical_ms
 from perdure.store import operations as op
 from perdure.store.operations import Refusal, Taken
-from perdure.store.records import ORPHANED, READY, Chunk
-from perdure.store.sqlite import mail, nodes, queues, reads, schedules
+from perdure.store.records import INCIDENT, ORPHANED, READY, Chunk
+from perdure.store.sqlite import mail, nodes, queues, reads, schedules, topics
 from perdure.store.sqlite.mail import HAS_MAIL
 from perdure.store.sqlite.transaction import Handlers, Transaction
 
 _FENCE = "id = ? AND owner IS ? AND epoch = ? AND length = ?"
-_INDEXED = ("streams", "chunks", "inbox", "notes", "labels", "queued", "lanes", "starts")
+_INDEXED = (
+    *("streams", "chunks", "inbox", "notes", "labels", "queued", "lanes", "starts"),
+    *("sources", "subscriptions", "published", "receipts"),
+)
 
 
 def _write(tx: Transaction, write: op.Write) -> int | Refusal | Taken:
@@ -42,7 +46,7 @@ def _write(tx: Transaction, write: op.Write) -> int | Refusal | Taken:
     if write.placement is not None:
         queues.enqueue(tx, row, write.identity.route, write.placement, write.created_at)
     elif write.departure is not None:
-        _depart(tx, row, write.identity.key, write.departure)
+        _depart(tx, row, write, write.departure)
     return row
 
 
@@ -118,27 +122,23 @@ def _label(tx: Transaction, row: int, labels: Mapping[str, str]) -> None:
     )
 
 
-def _depart(tx: Transaction, row: int, key: str, departure: op.Departure) -> None:
+def _depart(tx: Transaction, row: int, write: op.Write, departure: op.Departure) -> None:
+    key, hold = write.identity.key, departure.hold
     if departure.closed:
+        if departure.successor is None:
+            topics.leave(tx, key, physical_ms(write.head.hlc))
         _close(tx, row, key, departure)
-    elif departure.hold is not None:
-        tx.run(
-            """
-            UPDATE perdure_streams
-            SET owner = NULL, wake_at = NULL, hold_kind = ?, hold_reason = ? WHERE id = ?
-            """,
-            (departure.hold.kind, departure.hold.reason, row),
-        )
-    else:
-        tx.run(
-            f"""
-            UPDATE perdure_streams
-            SET owner = NULL,
-                wake_at = CASE WHEN {HAS_MAIL} THEN min(coalesce(?1, 0), {READY}) ELSE ?1 END
-            WHERE id = ?2
-            """,
-            (departure.wake_at, row),
-        )
+        return
+    tx.run(
+        f"""
+        UPDATE perdure_streams
+        SET owner = NULL, hold_kind = ?3, hold_reason = ?4,
+            wake_at = CASE WHEN ?3 != '{INCIDENT}' THEN NULL
+                           WHEN {HAS_MAIL} THEN min(coalesce(?1, 0), {READY}) ELSE ?1 END
+        WHERE id = ?2
+        """,
+        (departure.wake_at, row, hold and hold.kind, hold and hold.reason),
+    )
 
 
 def _close(tx: Transaction, row: int, key: str, departure: op.Departure) -> None:
@@ -171,7 +171,14 @@ def _release(tx: Transaction, release: op.Release) -> bool:
         """,
         (release.key,),
     )
+    if cursor.rowcount and release.then is not None:
+        tx.do(release.then)
     return cursor.rowcount > 0
+
+
+def _deposit(tx: Transaction, deposit: op.Deposit) -> None:
+    source = deposit.source
+    tx.run("INSERT OR REPLACE INTO perdure_sources VALUES (?, ?)", (source.digest, source.body))
 
 
 def _reload(tx: Transaction, reload: op.Reload) -> None:
@@ -218,7 +225,7 @@ def _reindex(tx: Transaction, reindex: op.Reindex) -> bool:
         f"""
         UPDATE perdure_streams
         SET status = ?1, closed = ?2, queued = ?3,
-            wake_at = CASE WHEN NOT (?2 OR ?3) AND hold_kind IS NULL AND route != ''
+            wake_at = CASE WHEN NOT (?2 OR ?3) AND {mail.WAKEABLE} AND route != ''
                       THEN {READY} END
         WHERE id = ?4
         """,
@@ -257,6 +264,12 @@ HANDLERS: Handlers = {
     op.RebuildIndexes: _rebuild_indexes,
     op.Post: mail.post,
     op.Keep: mail.keep,
+    op.Deposit: _deposit,
+    op.Publish: topics.publish,
+    op.Subscribe: topics.subscribe,
+    op.Accept: topics.accept,
+    op.Unsubscribe: topics.unsubscribe,
+    op.Enrol: topics.enrol,
     op.Join: nodes.join,
     op.Renew: nodes.renew,
     op.Leave: nodes.leave,

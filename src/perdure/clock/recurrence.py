@@ -7,10 +7,10 @@ from datetime import UTC, datetime
 from typing import Any
 
 from perdure.clock import from_datetime, to_datetime
+from perdure.clock.cron import Cron
 from perdure.errors import BadValue
-from perdure.store.records import END_OF_TIME
-from perdure.workflows.cron import Cron
 
+_NEVER = 2**46
 _LONGEST_TEXT = 200
 _ISO = re.compile(r"R-?\d*/|-?P|\d{4}-\d\d-\d\d|\d{8}T")
 _ZONE = re.compile(r"[\[@]([\w/+-]+)\]?$")
@@ -23,7 +23,7 @@ class Recurrence:
         self._since = since
         self._first = 0
         self._step: Any = None
-        self._end = END_OF_TIME
+        self._end = _NEVER
         self.count: int | None = 1
         try:
             self._read(expression.split("/", 1) if expression[0] == "R" else ["R1", expression])

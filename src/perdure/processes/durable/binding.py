@@ -1,0 +1,152 @@
+"""What one worker brings to a process: handlers, permissions and secrets. None of it is pinned.
+
+A job's step records only its own inputs. The rest of what it sees comes from the instance, which
+replay rebuilds, so a journal does not repeat every variable for every task.
+"""
+
+import copy
+import functools
+import inspect
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from perdure.errors import BadValue, BpmnError, ProcessError, UsageError
+from perdure.processes import expressions
+from perdure.processes.commands import performing
+from perdure.processes.commands.policy import Policy
+from perdure.processes.jobs import Job, Reply, Variables
+from perdure.processes.kernel.state import Values
+from perdure.processes.model import Node
+from perdure.workflows.attempts import current_attempt
+from perdure.workflows.definitions import Body, Definition, Step
+from perdure.workflows.retry import Retry
+
+Updates = Mapping[str, Any] | None
+Handler = Callable[[Job], Updates | Awaitable[Updates]] | Step[[Job], Any]
+
+
+async def _job(inputs: Values | None = None, progress: Any = None) -> Reply:
+    raise NotImplementedError  # it lends its signature to the step of every job
+
+
+_JOB: Step[..., Reply] = Step(_job)
+
+
+@dataclass(frozen=True)
+class Binding:
+    handlers: Mapping[str, Handler] = field(default_factory=dict)
+    policy: Policy = field(default_factory=Policy)
+    secrets: Mapping[str, str] = field(default_factory=dict, repr=False)
+
+    def handler(self, node: Node) -> Handler | None:
+        if not node.type and node.kind != "job":
+            return None
+        for key in (node.id, node.element, node.type):
+            if key and key in self.handlers:
+                return self.handlers[key]
+        if node.kind != "job" or node.script is not None or "*" not in self.handlers:
+            return None
+        wanted = node.action is None or performing.wants_handler(node.action, self.policy)
+        return self.handlers["*"] if wanted else None
+
+    def step(self, node: Node, attempts: int, variables: Values) -> Step[..., Reply]:
+        step, handler = copy.copy(_JOB), self.handler(node)
+        step.name, step.label = node.id, f"task {node.shown_as!r}"
+        retry = Retry(attempts, node.backoff_ms / 1000, factor=1) if attempts > 1 else None
+        if handler is None:
+            step.body = Body(functools.partial(self._by_itself, node, variables), threaded=False)
+        else:
+            if isinstance(handler, Step):
+                body, retry, step.timeout_ms = (
+                    handler.body,
+                    handler.retry or retry,
+                    handler.timeout_ms,
+                )
+                step.heartbeat_ms, step.transactional = handler.heartbeat_ms, handler.transactional
+            else:
+                body = Body(handler, threaded=not _is_async(handler))
+            call = functools.partial(self._by_handler, body.fn, node, variables)
+            step.body = Body(
+                call if body.threaded else functools.partial(_awaited, call), body.threaded
+            )
+        step.retry = retry and _sparing_errors(retry)
+        return step
+
+    def _by_handler(
+        self, handler: Callable[[Job], Any], node: Node, variables: Values, **_: Any
+    ) -> Reply | Awaitable[Reply]:
+        more = performing.job_fields(node.action, self.secrets) if node.action else {}
+        given = Variables(variables)
+        updates = handler(Job(node.shown_as, node.name, node.type, given, {**node.headers}, **more))
+        return _reply_later(updates) if inspect.isawaitable(updates) else _reply(updates)
+
+    async def _by_itself(
+        self, node: Node, variables: Values, inputs: Any = None, progress: Any = None
+    ) -> Reply:
+        if node.action is not None:
+            action, policy = node.action, self.policy
+            return await performing.perform(action, variables, progress, policy, self.secrets)
+        if node.script is not None:
+            context = expressions.Context(current_attempt.get().engine.clock.now)
+            return Reply(expressions.run(node.script, variables, context))
+        if not node.optional:
+            raise ProcessError(f"This worker has no handler for it. {how_to_handle(node)}")
+        return Reply()
+
+
+def needs_handler(node: Node) -> bool:
+    return node.kind == "job" and not (node.optional or node.script or node.action)
+
+
+def how_to_handle(node: Node) -> str:
+    keys = ", ".join(repr(key) for key in dict.fromkeys([node.id, node.type]) if key)
+    return f"Give one under {keys} or '*', with --handlers or load(handlers=...)."
+
+
+def checked_handlers(handlers: Mapping[str, Handler] | None) -> dict[str, Handler]:
+    if not isinstance(handlers, Mapping | None):
+        raise UsageError(
+            "handlers must be a dict from an element's id, a task type or '*' to a function."
+        )
+    for key, handler in (handlers or {}).items():
+        is_step = isinstance(handler, Step) and handler.placing.queue is None
+        is_function = callable(handler) and not isinstance(handler, Definition)
+        if not isinstance(key, str) or not (is_step or is_function):
+            raise UsageError(
+                f"The handler under {key!r} must be a function that takes a perdure.Job, or such a "
+                f"@step without a queue, and its key a string. It is {handler!r}."
+            )
+    return dict(handlers or {})
+
+
+def _is_async(handler: Any) -> bool:
+    return inspect.iscoroutinefunction(handler) or inspect.iscoroutinefunction(handler.__call__)
+
+
+@functools.lru_cache(maxsize=256)
+def _sparing_errors(retry: Retry) -> Retry:
+    """A BPMN error is an answer, and not a fault that could pass."""
+    others = retry.give_up_on if isinstance(retry.give_up_on, tuple) else (retry.give_up_on,)
+    return Retry(
+        retry.attempts, retry.backoff, retry.factor, retry.max_backoff, (BpmnError, *others)
+    )
+
+
+async def _awaited(call: Callable[..., Any], **arguments: Any) -> Reply:
+    reply: Reply = await call(**arguments)
+    return reply
+
+
+async def _reply_later(updates: Awaitable[object]) -> Reply:
+    return _reply(await updates)
+
+
+def _reply(updates: object) -> Reply:
+    if updates is None:
+        return Reply()
+    if not isinstance(updates, Mapping) or not all(isinstance(name, str) for name in updates):
+        raise BadValue(
+            f"A handler returns a dict of variables to set, or None. This one gave {updates!r:.80}."
+        )
+    return Reply(dict(updates))

@@ -1,0 +1,126 @@
+"""The life of one journal of an instance: inputs go to the kernel until it ends or rolls over.
+
+To roll over is to continue as new from the kernel's state. Timers, subscriptions, tasks and
+children carry on. A step cannot, so new steps are put off for a moment, until none is running. If
+that takes too long, the next try comes twice as late, and waits twice as long.
+"""
+
+import asyncio
+from typing import Any
+
+from perdure.errors import BadValue
+from perdure.processes.durable.host import EngineHost
+from perdure.processes.durable.opening import Opening, Saved
+from perdure.processes.kernel.state import Values
+from perdure.store.records import INCIDENT, Hold
+from perdure.workflows.evolving import Continuing
+
+INPUTS_PER_JOURNAL = 500
+_PAUSE_S = 0.001
+_INCIDENTS_SHOWN = 3
+
+
+class Driver:
+    def __init__(self, host: EngineHost) -> None:
+        self._host = host
+        self._kernel = host.kernel
+        self._instance = instance = host.instance
+        self._loop: asyncio.AbstractEventLoop = instance.loop
+        self._woken: asyncio.Future[None] | None = None
+        self._reported = ""
+        self._inputs = 0
+        # A large state is dear to write, so it is written less often.
+        self._roll_at = INPUTS_PER_JOURNAL + len(instance.started.input) // 100
+        self._patience_s = 1.0
+        self._impatience: asyncio.TimerHandle | None = None
+        host.on_input = self._wake
+
+    async def run(self) -> Values:
+        try:
+            await self._until_ended()
+        except (Exception, asyncio.CancelledError):
+            self._wind_down()
+            raise
+        self._wind_down()
+        if (error := self._kernel.run.error) is not None:
+            raise error
+        return self._kernel.run.result or {}
+
+    async def _until_ended(self) -> None:
+        host, kernel = self._host, self._kernel
+        while True:
+            pause = None
+            if not kernel.advance():
+                pause = self._loop.call_later(_PAUSE_S, host.take, lambda: None)
+            elif kernel.ended:
+                return
+            if not host.inputs and (pause or not self._settle()):
+                self._woken = self._loop.create_future()
+                await self._woken
+            if pause is not None:
+                pause.cancel()
+            self._inputs += 1
+            host.inputs.popleft()()
+
+    def _wake(self) -> None:
+        if self._woken is not None and not self._woken.done():
+            self._woken.set_result(None)
+
+    def _settle(self) -> bool:
+        """All tokens wait. True if there is another input already."""
+        host, incidents = self._host, self._kernel.incidents
+        if host.listen(retries=bool(incidents or host.calls.troubles)):
+            return True
+        if self._inputs >= self._roll_at + len(self._kernel.state.waits):
+            self._try_to_roll_over()
+        if incidents or host.calls.troubles or self._reported:
+            self._show_incidents()
+        return bool(host.inputs)
+
+    def _show_incidents(self) -> None:
+        incidents, troubles = self._kernel.incidents, self._host.calls.troubles
+        first = zip(range(_INCIDENTS_SHOWN), incidents.values(), strict=False)
+        others = zip(range(_INCIDENTS_SHOWN), troubles.values(), strict=False)
+        reasons = [*(it.reason for _, it in first), *(it for _, it in others)][:_INCIDENTS_SHOWN]
+        more = len(incidents) + len(troubles) - len(reasons)
+        reason = "\n".join([*reasons, f"And {more:,} more."] if more else reasons)
+        if self._kernel.state.called and reason != self._reported:
+            self._host.calls.report(incident=reason or None)
+        self._reported = reason
+        if (
+            self._instance.stream.sealer.codec is not None
+        ):  # a reason is stored, and may quote values
+            reason = reason and "A task has failed, and `perdure show --codec` tells how."
+        self._instance.impasse = Hold(INCIDENT, reason) if reason else None
+
+    def _try_to_roll_over(self) -> None:
+        host, invocations = self._host, self._instance.invocations
+        children = {wait: it for wait, it in host.running.items() if it.child_key and it.attempt}
+        if len(children) == len(invocations.open):
+            saved = Saved(self._kernel.state, troubles=host.calls.troubles)
+            saved.children = {wait: invocations.id_of(it) for wait, it in children.items()}
+            try:
+                packed = self._pack(Opening(self._kernel.run.process.id, saved=saved))
+            except BadValue:  # it is too large for one entry, but may shrink again
+                self._put_off()
+                return
+            for child in children.values():
+                invocations.bequeath(child)
+            self._instance.impasse = None
+            raise Continuing(self._instance.workflow, packed)
+        if host.deferred is None:
+            host.deferred = {}
+            self._impatience = self._loop.call_later(self._patience_s, host.take, self._put_off)
+
+    def _put_off(self) -> None:
+        if self._impatience is not None:
+            self._impatience.cancel()
+        self._roll_at, self._patience_s = 2 * self._inputs, 2 * self._patience_s
+        self._host.start_deferred()
+
+    def _pack(self, opening: Opening) -> Any:
+        return self._instance.workflow.signature.pack((), {"opening": opening})
+
+    def _wind_down(self) -> None:
+        self._instance.impasse = None
+        self._host.close_all()

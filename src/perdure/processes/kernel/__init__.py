@@ -1,0 +1,15 @@
+"""The one state machine that runs every process. It does no I/O, and reads no clock of its own.
+
+An instance is a tree of tokens. Each token is at a node and has a *stage*: the next thing that it
+will do. Tokens take their stages in turn, first come first served, until all of them wait. A token
+with children takes its stage when the last child has gone. Every stage evaluates first and changes
+the state afterwards, so one that fails can simply be taken again.
+
+Stored journals replay only under this order, so it is part of the store's format.
+"""
+
+from perdure.processes.kernel.host import Host, Publication
+from perdure.processes.kernel.kernel import Kernel
+from perdure.processes.kernel.state import State
+
+__all__ = ["Host", "Kernel", "Publication", "State"]

@@ -1,0 +1,197 @@
+"""What a host drives: it gives the kernel one input, and lets it advance until all tokens wait."""
+
+from collections.abc import Callable
+from typing import Any
+
+from perdure.errors import PerdureError, ProcessError
+from perdure.processes.jobs import Reply
+from perdure.processes.kernel import activities, catching, compensation, loops, routing, throwing
+from perdure.processes.kernel.graph import Graph
+from perdure.processes.kernel.host import Host
+from perdure.processes.kernel.run import Run
+from perdure.processes.kernel.state import (
+    Ask,
+    Child,
+    Incident,
+    Invoke,
+    Receive,
+    Stage,
+    State,
+    Timer,
+    Token,
+    Values,
+)
+from perdure.processes.model import Node
+from perdure.processes.references import fixed_value
+
+MOST_TOKENS = 500_000
+DEEPEST_TOKEN = 200
+MOST_WORK = 2_000_000
+"""For one input. A stage counts as one, and so do ten steps of an expression."""
+_WORK_PER_TURN = 20_000
+
+STAGES: dict[Stage, Callable[[Run, Token], None]] = {
+    "enter": routing.enter,
+    "join": routing.join,
+    "arm": activities.arm,
+    "repeat": loops.repeat,
+    "fan_out": loops.fan_out,
+    "item_done": loops.item_done,
+    "gather": loops.gather,
+    "prepare": activities.prepare,
+    "work": activities.work,
+    "throw": throwing.throw,
+    "proceed": activities.proceed,
+    "undo": compensation.undo,
+    "cancelled": compensation.cancelled,
+    "finish": activities.finish,
+    "leave": routing.leave,
+}
+
+
+class Kernel:
+    def __init__(self, graph: Graph, state: State, host: Host, run: type[Run] = Run) -> None:
+        self.state = state
+        self.run = run(graph, state, host)
+        self._stages = 0
+        self._work_at_input = 0
+
+    # Beginning
+
+    def begin(self, variables: Values, at: str = "", trigger: int = 0, payload: Any = None) -> None:
+        """Start by hand, or else because this trigger of the event `at` has come."""
+        run = self.run
+        root = Token(run.new_id(), run.process.id, "prepare", variables=dict(variables))
+        self.state.tokens[root.id] = root
+        if at:
+            spec = run.process.nodes[at].triggers[trigger]
+            name = str(fixed_value(spec.name))
+            root.seen[at] = {trigger: catching.as_variables(name, payload, spec.variable)}
+            root.variables |= root.seen[at][trigger]  # event sub-processes may correlate on them
+        run.then(root, "prepare")
+
+    def resume(self) -> None:
+        """Carry on from a state that was saved while all tokens waited."""
+        for wait in list(self.state.waits.values()):
+            self.run.announce(wait)
+
+    # Inputs
+
+    def complete(self, wait_id: int, value: Any = None) -> None:
+        """`value` is a job's `Reply`, a payload, or the variables from a child or a person."""
+        run, wait = self.run, self.state.waits[wait_id]
+        token = self.state.tokens[wait.token]
+        self._work_at_input = self._work
+        if isinstance(wait, Timer | Receive):
+            catching.happened(run, wait, value)
+            return
+        run.drop(wait)
+        if isinstance(wait, Child):
+            token.result = self._returned(wait, value)
+            run.then(token, "finish")
+            return
+        reply: Reply = Reply(value, progress=wait.progress) if isinstance(wait, Ask) else value
+        token.result = token.result | reply.variables
+        if reply.question is not None:  # its progress counts only once the person agrees
+            run.wait(Ask(run.new_id(), token.id, wait.node, reply.question, reply.progress))
+        else:
+            token.progress = reply.progress
+            run.then(token, "finish" if reply.progress is None else "work")
+
+    def fail(self, wait_id: int, error: Exception) -> None:
+        wait = self.state.waits[wait_id]
+        self._work_at_input = self._work
+        self.run.drop(wait)
+        throwing.fail(self.run, self.state.tokens[wait.token], error)
+
+    def signal(self, name: str, payload: Any) -> None:
+        """For all the events that are waiting for it."""
+        self._work_at_input = self._work
+        throwing.signal(self.run, name, payload)
+
+    def escalated(self, child: int, code: str, variables: Values) -> None:
+        token = self.state.tokens[self.state.waits[child].token]
+        throwing.escalate(self.run, token, code, variables)
+
+    def retry(self, variables: Values) -> None:
+        """Set variables, and let each token that has an incident take its stage again."""
+        run = self.run
+        self._work_at_input = self._work
+        for incident in list(run.incidents.values()):
+            token = self.state.tokens[incident.token]
+            run.drop(incident)
+            is_root, inputs = token.parent is None, run.node(token).inputs
+            if token.stage == "work" and token.progress is None and inputs and not is_root:
+                token.variables, token.stage = {}, "prepare"
+            elif token.stage == "throw" and _leads_back(run.node(token)):
+                token.stage = "finish"
+            settable = {it: variables[it] for it in variables if it not in run.process.constants}
+            run.assign(token, settable)
+            token.result = {name: settable.get(name, it) for name, it in token.result.items()}
+            run.then(token, token.stage)
+
+    # Moving
+
+    def advance(self) -> bool:
+        """False if it has more to do, after a pause that lets other work run."""
+        run, pause_at = self.run, self._work + _WORK_PER_TURN
+        while not self.ended:
+            if run.watches_stale:
+                catching.check_watches(run)
+            if not (queue := run.agenda or run.later):
+                break
+            if self._work > pause_at:
+                return False
+            _, token = queue.popitem(last=False)
+            self._stages += 1
+            if (limit := self._limit_reached(token)) is not None:
+                throwing.give_up(run, token, ProcessError(limit))  # a catch could loop for ever
+                continue
+            try:
+                STAGES[token.stage](run, token)
+            except PerdureError as error:
+                throwing.fail(run, token, error)
+        return True
+
+    # Looking
+
+    @property
+    def ended(self) -> bool:
+        return self.run.result is not None or self.run.error is not None
+
+    @property
+    def incidents(self) -> dict[int, Incident]:
+        return self.run.incidents
+
+    def variables(self, job: Invoke) -> tuple[Values, Values]:
+        """All that a job sees, and the part of it that is its own or its item's."""
+        token = self.state.tokens[job.token]
+        item = self.run.parent(token).variables if token.role == "inner" else {}
+        return self.run.visible(token, token.result), item | token.variables
+
+    # Inside
+
+    @property
+    def _work(self) -> int:
+        return self._stages + self.run.context.spent // 10
+
+    def _limit_reached(self, token: Token) -> str | None:
+        if self._work - self._work_at_input > MOST_WORK:
+            return "It goes round and round without waiting for anything. Check the loop's exit."
+        if token.stage == "enter" and len(self.state.tokens) > MOST_TOKENS:
+            return f"The instance has more than {MOST_TOKENS:,} tokens. Look for a split in a loop."
+        if token.depth > DEEPEST_TOKEN:
+            return f"Scopes are nested more than {DEEPEST_TOKEN} deep. Use a loop to go back."
+        return None
+
+    def _returned(self, child: Child, variables: Values) -> Values:
+        """Only what the child changed, so that it cannot undo what others did meanwhile."""
+        node, sent = self.run.process.nodes[child.node], child.variables
+        if node.maps_result:
+            return variables
+        return {name: it for name, it in variables.items() if name not in sent or sent[name] != it}
+
+
+def _leads_back(node: Node) -> bool:
+    """A failure that a reader has made up, as for a time-out, has a flow to what is retried."""
+    return bool(node.flows) and any(it.kind == "failure" for it in node.triggers)

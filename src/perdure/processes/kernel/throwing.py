@@ -1,0 +1,134 @@
+"""What a token can throw, on purpose or by failing."""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from msgspec.structs import replace
+
+from perdure.errors import BpmnError, PerdureError, ProcessError
+from perdure.processes.kernel import catching, compensation
+from perdure.processes.kernel.host import Publication
+from perdure.processes.kernel.run import Run
+from perdure.processes.kernel.state import Incident, Token, Values
+from perdure.processes.model import Trigger
+
+_LONGEST_REASON = 1000
+
+
+class Thrown(NamedTuple):
+    trigger: Trigger
+    name: str
+    correlation: str
+    payload: Any
+
+
+def throw(run: Run, token: Token) -> None:
+    node = run.node(token)
+    variables = run.visible(token) if node.triggers else {}
+    thrown = [resolved(run, it, variables, token.variables) for it in node.triggers]
+    send(run, token, thrown)
+    if run.is_alive(token):
+        _wind_up(run, token, [it.trigger for it in thrown])
+    if not run.is_alive(token):
+        run.count(node.id)
+
+
+def resolved(run: Run, trigger: Trigger, variables: Values, inputs: Values) -> Thrown:
+    payload: Any = dict(inputs)
+    if trigger.payload is not None:
+        payload = run.value(trigger.payload, variables)
+    elif trigger.starts and not inputs:  # as for a call, or the new instance would know nothing
+        payload = variables
+    if trigger.kind not in ("message", "signal"):
+        return Thrown(trigger, run.text(trigger.name, variables, "The code"), "", payload)
+    address = catching.address(run, replace(trigger, value=None), variables)
+    # The key is the receiver's expression, which may mean nothing to the sender.
+    with contextlib.suppress(PerdureError):
+        sent = payload if isinstance(payload, dict) else {}
+        address = catching.address(run, trigger, variables | sent)
+    return Thrown(trigger, *address, payload)
+
+
+def send(run: Run, token: Token, thrown: Sequence[Thrown]) -> None:
+    """What it throws may be the end of the token. Raises an error that is among them."""
+    for trigger, name, correlation, payload in thrown:
+        if trigger.kind == "signal":
+            run.host.publish(Publication(name, payload, broadcast=True))
+        elif trigger.kind == "message":
+            private = trigger.to in run.state.partners and not (trigger.starts or correlation)
+            run.host.publish(Publication(name, payload, correlation, private=private))
+            if trigger.starts and trigger.to not in run.state.partners:
+                run.state.partners.append(trigger.to)
+    for trigger, name, _, payload in thrown:
+        variables = payload if isinstance(payload, dict) else {}
+        if trigger.kind == "signal":
+            signal(run, name, payload)
+        elif not run.is_alive(token):
+            continue
+        elif trigger.kind == "escalation":
+            escalate(run, token, name, variables)
+        elif trigger.kind == "error":
+            raise BpmnError(name, variables=variables)
+        elif trigger.kind == "failure":
+            raise ProcessError(name)
+
+
+def signal(run: Run, name: str, payload: Any) -> None:
+    for wait in list(run.signals.get(name, {}).values()):
+        if wait.id in run.state.waits:
+            catching.happened(run, wait, payload)
+
+
+def escalate(run: Run, token: Token, code: str, variables: Values) -> None:
+    if (found := catching.catcher(run, token, "escalation", code)) is not None:
+        catching.catch(run, found, code, "", variables)
+    elif run.state.called:
+        run.host.escalate(code, variables)
+
+
+def _wind_up(run: Run, token: Token, triggers: Sequence[Trigger]) -> None:
+    kinds = {trigger.kind for trigger in triggers}
+    if "cancel" in kinds:
+        compensation.cancel(run, token)
+        return
+    for trigger in triggers:
+        if trigger.kind == "compensate":
+            compensation.begin(run, token, trigger)
+    if "terminate" in kinds:
+        run.clear(run.parent(token))
+    else:
+        run.then(token, "finish")
+
+
+def fail(run: Run, token: Token, error: Exception) -> None:
+    """The token could not take its stage."""
+    if isinstance(error, BpmnError):
+        found = catching.catcher(run, token, "error", error.code)
+        caught = (error.code, error.message, dict(error.variables))
+    else:
+        found = catching.catcher(run, token, "failure")
+        caught = (type(error).__name__, str(error), {})
+    if found is not None:
+        catching.catch(run, found, *caught)
+    else:
+        give_up(run, token, error)
+
+
+def give_up(run: Run, token: Token, error: Exception) -> None:
+    node = run.node(token)
+    where = f"{node.shown_as} ({' '.join(node.name.split())})" if node.name else node.shown_as
+    if isinstance(error, BpmnError):
+        what = f"Nothing catches the error {error}." if str(error) else "Nothing catches its error."
+    elif isinstance(error, PerdureError):
+        what = str(error)
+    else:
+        what = f"{type(error).__name__}: {error}"
+    reason = f"At {where}: {what}"[:_LONGEST_REASON]
+    run.wait(Incident(run.new_id(), token.id, node.id, reason))
+    if run.state.fails or (run.state.called and isinstance(error, BpmnError)):
+        is_ours = isinstance(error, ProcessError) or type(error).__module__.startswith(_OURS)
+        run.error = ProcessError(reason) if is_ours else error
+
+
+_OURS = "perdure.processes"

@@ -1,0 +1,210 @@
+"""Publish and subscribe as SQL.
+
+A message stays in its table until a stream has accepted it. If its subscription ends first, it is
+offered again, so it is neither lost nor received twice.
+"""
+
+import sqlite3
+from collections.abc import Sequence
+from typing import Any
+
+from perdure.clock import physical_ms
+from perdure.store import operations as op
+from perdure.store.records import Message, Publication, Subscription
+from perdure.store.sqlite.transaction import Transaction
+
+_SWEPT_PER_PUBLISH = 16
+_FIELDS = "publication, topic, correlation, hlc, body, expires_at, conversation"
+
+
+def publish(tx: Transaction, publish: op.Publish) -> int:
+    publication = publish.publication
+    now, name = physical_ms(publication.hlc), (publication.topic, publication.id)
+    _sweep(tx, now)
+    if not publish.receipt_until:
+        return _offer(tx, publication, now)
+    query = "SELECT takers FROM perdure_receipts WHERE topic = ? AND publication = ? AND until > ?"
+    for (takers,) in tx.run(query, (*name, now)).fetchall():
+        return int(takers)
+    takers = _offer(tx, publication, now)
+    query = "INSERT OR REPLACE INTO perdure_receipts VALUES (?, ?, ?, ?)"
+    tx.run(query, (*name, publish.receipt_until, takers))
+    return takers
+
+
+def subscribe(tx: Transaction, subscribe: op.Subscribe) -> None:
+    new = subscribe.subscription
+    added = tx.run(
+        """
+        INSERT OR IGNORE INTO perdure_subscriptions
+            (key, name, topic, correlation, mode, broadcast, conversation, since, note)
+        VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)
+        """,
+        (
+            *(new.key, new.name, new.topic, new.correlation, new.mode),
+            *(new.broadcast, new.conversation, new.since, new.note),
+        ),
+    )
+    if not added.rowcount or new.broadcast:
+        return
+    # One query for each conversation, so that an index gives the oldest first.
+    limit = 1 if new.mode == "once" else -1
+    found = [
+        row
+        for conversation in {"", new.conversation}
+        for row in tx.run(
+            f"""
+            SELECT hlc, id, {_FIELDS} FROM perdure_published
+            INDEXED BY perdure_published_{"waiting" if new.correlation else "in_order"}
+            WHERE key IS NULL AND topic = ?1 AND conversation = ?2 AND expires_at > ?3
+              AND {"correlation = ?4" if new.correlation else "?4 = ''"}
+            ORDER BY hlc LIMIT ?5
+            """,
+            (new.topic, conversation, new.since, new.correlation, limit),
+        )
+    ]
+    for _, row, *fields in sorted(found)[: 1 if new.mode == "once" else None]:
+        tx.run("DELETE FROM perdure_published WHERE id = ?", (row,))
+        _give(tx, _publication(fields), new.key, new.name, new.mode)
+
+
+def accept(tx: Transaction, accept: op.Accept) -> None:
+    query = "DELETE FROM perdure_published WHERE key = ? AND name = ? AND publication = ?"
+    tx.run(query, (accept.key, accept.name, accept.publication))
+
+
+def unsubscribe(tx: Transaction, gone: op.Unsubscribe) -> None:
+    _remove(tx, gone.key, [gone.name], gone.now)
+
+
+def enrol(tx: Transaction, enrol: op.Enrol) -> None:
+    key, kept = enrol.opening.identity.key, {it.name for it in enrol.subscriptions}
+    if kept:
+        tx.do(enrol.opening)
+    _remove(tx, key, [name for name in _names(tx, key) if name not in kept], enrol.now)
+    for subscription in enrol.subscriptions:
+        subscribe(tx, op.Subscribe(subscription))
+
+
+def leave(tx: Transaction, key: str, now: int) -> None:
+    """The key has ended."""
+    if names := _names(tx, key):
+        _remove(tx, key, names, now)
+
+
+def waiting(
+    db: sqlite3.Connection, topic: str, correlation: str | None, key: str | None
+) -> list[Subscription]:
+    query = """
+        SELECT key, name, topic, correlation, mode, broadcast, conversation, since, note
+        FROM perdure_subscriptions WHERE NOT served AND topic = :topic
+    """
+    if correlation is not None:
+        query += " AND correlation = :correlation"
+    if key is not None:
+        query += " AND (key = :key OR key BETWEEN :key || '~0' AND :key || '~:')"
+    values = {"topic": topic, "correlation": correlation, "key": key}
+    return [Subscription(*row) for row in db.execute(f"{query} ORDER BY id", values)]
+
+
+def _offer(tx: Transaction, publication: Publication, now: int) -> int:
+    if publication.broadcast:
+        takers = _matching(tx, publication, "1", -1)
+    else:
+        takers = _matching(tx, publication, "mode != 'start'", 1)[:1]
+        takers = takers or _matching(tx, publication, "mode = 'start'", -1)
+    for _, key, name, mode in takers:
+        _give(tx, publication, key, name, mode)
+    if not takers and publication.expires_at > now:
+        _keep(tx, publication, None, None)
+        tx.saw(publication.hlc)
+    return len(takers)
+
+
+def _matching(
+    tx: Transaction, publication: Publication, test: str, limit: int
+) -> list[tuple[int, str, str, str]]:
+    """Oldest first, but those that name its correlation key before those that take any."""
+    private = publication.conversation
+    return [
+        row
+        for correlation in dict.fromkeys([publication.correlation, ""])
+        for row in tx.run(
+            f"""
+            SELECT id, key, name, mode FROM perdure_subscriptions
+            INDEXED BY perdure_subscriptions_{"by_conversation" if private else "waiting"}
+            WHERE NOT served AND topic = ?1 AND correlation = ?2 AND {test}
+              AND {"conversation = ?3" if private else "?3 = ''"}
+              AND coalesce(broadcast, ?4) = ?4 AND key != ?5
+            ORDER BY id LIMIT ?6
+            """,
+            (
+                *(publication.topic, correlation, private),
+                *(publication.broadcast, publication.not_to, limit),
+            ),
+        ).fetchall()
+    ]
+
+
+def _give(tx: Transaction, publication: Publication, key: str, name: str, mode: str) -> None:
+    if mode == "once":
+        query = "UPDATE perdure_subscriptions SET served = 1 WHERE key = ? AND name = ?"
+        tx.run(query, (key, name))
+    if not publication.broadcast:
+        _keep(tx, publication, key, name)
+    tx.do(op.Post(Message(f"{publication.id} {name}", key, publication.hlc, publication.body)))
+
+
+def _keep(tx: Transaction, it: Publication, key: str | None, name: str | None) -> None:
+    tx.run(
+        f"INSERT INTO perdure_published ({_FIELDS}, key, name) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        (
+            *(it.id, it.topic, it.correlation, it.hlc, it.body),
+            *(it.expires_at, it.conversation, key, name),
+        ),
+    )
+
+
+def _publication(fields: Sequence[Any]) -> Publication:
+    *first, conversation = fields
+    return Publication(*first, conversation=conversation)  # type: ignore[misc]
+
+
+def _names(tx: Transaction, key: str) -> list[str]:
+    query = "SELECT name FROM perdure_subscriptions WHERE key = ?"
+    return [name for (name,) in tx.run(query, (key,)).fetchall()]
+
+
+def _remove(tx: Transaction, key: str, names: Sequence[str], now: int) -> None:
+    """All of them go before anything is offered again, or one could be given another's."""
+    returned = []
+    for name in names:
+        tx.run("DELETE FROM perdure_subscriptions WHERE key = ? AND name = ?", (key, name))
+        given = "FROM perdure_published WHERE key = ? AND name = ?"
+        for fields in tx.run(f"SELECT {_FIELDS} {given}", (key, name)).fetchall():
+            returned.append(publication := _publication(fields))
+            query = "DELETE FROM perdure_inbox WHERE recipient = ? AND message_id = ?"
+            tx.run(query, (key, f"{publication.id} {name}"))
+        tx.run(f"DELETE {given}", (key, name))
+    for publication in sorted(returned, key=lambda it: it.hlc):
+        _offer(tx, publication, now)
+
+
+def _sweep(tx: Transaction, now: int) -> None:
+    """Each publication clears away more than it can leave behind."""
+    tx.run(
+        """
+        DELETE FROM perdure_published WHERE id IN (
+            SELECT id FROM perdure_published WHERE key IS NULL AND expires_at <= ? LIMIT ?
+        )
+        """,
+        (now, _SWEPT_PER_PUBLISH),
+    )
+    tx.run(
+        """
+        DELETE FROM perdure_receipts WHERE (topic, publication) IN (
+            SELECT topic, publication FROM perdure_receipts WHERE until <= ? LIMIT ?
+        )
+        """,
+        (now, _SWEPT_PER_PUBLISH),
+    )

@@ -1,0 +1,37 @@
+"""Work that waits for a person.
+
+A task is a subscription with a note, and answering it is a publication to that subscription. So
+it opens and closes with its execution's own commits, and only the first answer counts.
+"""
+
+from hashlib import sha256
+from typing import Any
+
+from msgspec import Struct
+
+from perdure.journal import values
+from perdure.workflows.instance import Instance
+
+TOPIC = "~task"
+
+
+class Request(Struct, omit_defaults=True):
+    kind: str
+    workflow: str
+    element: str
+    title: str = ""
+    details: dict[str, Any] = {}
+
+
+class Answer(Struct, omit_defaults=True):
+    variables: dict[str, Any] = {}
+    refusal: str | None = None
+    code: str | None = None
+    """Makes the refusal a BPMN error."""
+
+
+def open_task(instance: Instance, name: str, request: Request) -> None:
+    """The `Answer` comes as the signal `name`. To withdraw the task, unsubscribe that name."""
+    task_id = sha256(f"{instance.key} {name}".encode()).hexdigest()[:12]
+    note = values.encode(request, f"The task {request.element!r}")
+    instance.topics.subscribe(name, TOPIC, task_id, broadcast=False, note=note)
