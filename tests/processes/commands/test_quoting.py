@@ -48,6 +48,7 @@ def test_a_real_shell_takes_any_value_as_data(shell, value, tmp_path_factory):
         "n=__x__; echo $((n))",
         "[[ __x__ -eq 1 ]]",
         "a[__x__]=1",
+        "a=(; __x__)",
         'echo "$$(__x__)"',
         "a=([__x__]=1)",
         "echo >&__x__",

@@ -68,7 +68,7 @@ class Filler:
                 yield literal, Slot(name, value)
                 literal = ""
             elif self._keeps_unset or _is_just_text(found):
-                literal += found[0]
+                literal += name
             else:
                 raise BadValue(
                     f"The command uses the variable {name}, which is not set. Give it as input, "

@@ -22,6 +22,7 @@ _EVALUATES = re.compile(
             r"\[\[.{0,500}\s-(?:eq|ne|[lg][te])\s",
             r"[<>]&(?![0-9-])",  # bash expands this word twice
             r"\$\$\(",  # shells disagree about it
+            r"=\(",  # after a mistake in an array, bash goes on at the next line, even in quotes
             r"\S\\\n",  # a word or an operator that goes on in the next line
             r"(?<![\w./-])(?:eval|let|declare|typeset|trap|alias)\s",
             r"(?:^|[;&|({])[ \t]*(?:source|\.) +<",
