@@ -85,6 +85,12 @@ def test_files_past_the_limits_are_refused():
     assert "500,000" in refusal(b"<a>" + b"<b/>" * parsing.MOST_ELEMENTS + b"</a>")
 
 
+def test_a_small_file_cannot_make_a_huge_model_by_reference():
+    task = f'<globalUserTask id="g"><documentation>{"x" * 2**20}</documentation></globalUserTask>'
+    calls = [f'<callActivity id="c{n}" calledElement="g"/>' for n in range(10_000)]
+    assert "64 MiB" in refusal(definitions(task, process(*calls)).encode())
+
+
 def test_sub_processes_nest_as_deep_as_the_limit():
     depth = parsing.DEEPEST - 3
     opened = "".join(f'<subProcess id="s{n}">' for n in range(depth))

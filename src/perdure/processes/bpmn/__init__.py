@@ -13,10 +13,10 @@ def read(data: bytes, file: str) -> Reading:
 
     try:
         document = Document(data)
+        source = Source(document)
+        processes = Translation(source, file).processes()
     except Unreadable as unreadable:
         return Reading(problems=[unreadable.problem])
-    source = Source(document)
-    processes = Translation(source, file).processes()
     problems = dict.fromkeys([*rules.check(document), *source.problems])
     return Reading(
         processes,

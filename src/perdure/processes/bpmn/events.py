@@ -94,7 +94,10 @@ def _named(
 ) -> Trigger:
     declared = source.document.ref(definition, f"{kind}Ref")
     attribute = "name" if kind == "signal" else f"{kind}Code"
-    name = "" if declared is None else declared.get(attribute, "").strip()
+    # Camunda 7 takes a reference that names nothing for the code itself.
+    name = (
+        definition.get(f"{kind}Ref", "") if declared is None else declared.get(attribute, "")
+    ).strip()
     if not name and (throws or kind == "signal"):
         name = label(declared) or id_of(declared) or label(event) or kind
         if declared is None and kind == "signal":

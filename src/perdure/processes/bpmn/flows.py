@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from perdure.processes.bpmn.document import Element, child, label, tag
+from perdure.processes.bpmn.document import Element, child, children, label, tag, text
 from perdure.processes.bpmn.events import definition_of
 from perdure.processes.bpmn.source import Source, quoted
 from perdure.processes.bpmn.vendors import ACTIVITI
@@ -102,14 +102,19 @@ def links(source: Source) -> dict[Element, Flow]:
     targets: dict[tuple[Element | None, object], Element] = {}
     for event in document.all("intermediateCatchEvent"):
         if (link := definition_of(source, event, "link")) is not None:
-            for key in (link, label(link) or label(event)):
+            origins = (document.resolve(text(it)) for it in children(link, "source"))
+            for key in (
+                link,
+                label(link) or label(event),
+                *(it for it in origins if it is not None),
+            ):
                 targets.setdefault((event.getparent(), key), event)
     flows = {}
     for event in document.all("intermediateThrowEvent"):
         if (link := definition_of(source, event, "link")) is None:
             continue
         name = label(link) or label(event)
-        keys = [(event.getparent(), key) for key in (document.ref(link, "target"), name)]
+        keys = [(event.getparent(), key) for key in (document.ref(link, "target"), link, name)]
         target = next((targets[key] for key in keys if key in targets), None)
         if target is not None:
             flows[event] = Flow(f"{source.ids[event]}:link", source.ids[target], name=name)

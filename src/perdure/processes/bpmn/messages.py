@@ -52,6 +52,7 @@ class Messages:
             bound = id_of(document.ref(binding, "correlationPropertyRef"))
             self._bindings[document.process_of(binding), bound] = text(child(binding, "dataPath"))
         self._sent_by = cache(self._first_message)
+        self._starts = cache(self._is_start)
         self._at: dict[Element | None, list[Receiver]] = {}
         named: dict[str, list[Receiver]] = defaultdict(list)
         for node in document.all("receiveTask", *_CATCHING):
@@ -163,7 +164,7 @@ class Messages:
         keyed = next((it for it in receivers if self._bound(it)), None)
         return receivers[0].name, to, starts, keyed
 
-    def _starts(self, node: Element) -> bool:
+    def _is_start(self, node: Element) -> bool:
         before = (self._document.ref(it, "sourceRef") for it in self._document.incoming(node))
         return tag(node.getparent()) == "process" and (
             tag(node) == "startEvent"

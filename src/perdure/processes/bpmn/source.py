@@ -17,7 +17,7 @@ from perdure.processes.bpmn.document import (
     text,
 )
 from perdure.processes.bpmn.vendors import SPIFF, ZEEBE, engine_of
-from perdure.processes.model import Expr
+from perdure.processes.model import Expr, Node
 
 _DMN_LITERAL = re.compile(r"<(?:\w+:)?literalExpression\b[^<]*<(?:\w+:)?text>([^<]*)<")
 _LONGEST_QUOTE = 60
@@ -37,6 +37,8 @@ class Source:
             for index, element in enumerate(document.all("process", "sequenceFlow", *FLOW_NODES))
         }
         """Unique, even where the file's own are missing or repeated."""
+        self.global_tasks: dict[tuple[Element, str], Node] = {}
+        """Each is translated once for a lane, however often it is called."""
         processes = children(document.root, "process")
         self.homes = {node: process for process in processes for node in flow_nodes(process)}
         """The process of each flow node that lies where one may."""
@@ -59,7 +61,7 @@ class Source:
 
     def checked(self, expr: Expr, element: Element, what: str) -> Expr:
         if fault := expressions.fault(expr):
-            self.refuse(element, f"{what} cannot be evaluated: {fault}", guessable=True)
+            self.refuse(element, f"in {what}: {fault}", guessable=True)
         return expr
 
     def detect(self, element: Element | None) -> Expr | None:
@@ -67,7 +69,7 @@ class Source:
         if element is None or not (written := text(element)):
             return None
         if literal := _DMN_LITERAL.match(written):
-            return expressions.detect(html.unescape(literal[1]), "feel")
+            return expressions.detect(f"= {html.unescape(literal[1])}")
         return expressions.detect(written, element.get("language") or self.language)
 
     def formal(self, element: Element | None, what: str) -> Expr | None:

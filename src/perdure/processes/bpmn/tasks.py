@@ -4,6 +4,7 @@ import re
 
 from msgspec.structs import replace
 
+from perdure.clock.recurrence import timetable
 from perdure.errors import BadValue
 from perdure.processes import expressions
 from perdure.processes.bpmn.document import Element, child, flag, id_of, tag, text
@@ -12,7 +13,6 @@ from perdure.processes.bpmn.people import details
 from perdure.processes.bpmn.source import Source, fixed_value, is_template, quoted, whole_number
 from perdure.processes.bpmn.vendors import CAMUNDA, SPIFF, ZEEBE
 from perdure.processes.model import Node
-from perdure.workflows.recurrence import timetable
 
 _GLOBAL_TASKS = {
     "globalTask": "task",
@@ -123,7 +123,9 @@ def _call(source: Source, messages: Messages, activity: Element, lane: str) -> N
     written = written or activity.get("calledElement", "").strip()
     called = source.document.resolve(written)
     if called is not None and tag(called) in _GLOBAL_TASKS:
-        return replace(task_node(source, messages, called, lane), id=name, element=id_of(called))
+        if (called, lane) not in source.global_tasks:
+            source.global_tasks[called, lane] = task_node(source, messages, called, lane)
+        return replace(source.global_tasks[called, lane], id=name, element=id_of(called))
     if not written:
         if job := implemented(source, activity, activity):
             return job

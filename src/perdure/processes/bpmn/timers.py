@@ -2,13 +2,13 @@
 
 import re
 
+from perdure.clock.recurrence import timetable
 from perdure.errors import BadValue
 from perdure.processes import expressions
 from perdure.processes.bpmn.document import Element, children, label, tag, text
 from perdure.processes.bpmn.source import Source, fixed_value, is_template, quoted
 from perdure.processes.bpmn.vendors import ACTIVITI, CAMUNDA, ZEEBE
 from perdure.processes.model import Expr
-from perdure.workflows.recurrence import timetable
 
 _KINDS = {
     "timeDate": "a date, such as 2030-01-31T09:00:00Z",
@@ -41,12 +41,13 @@ def timer(source: Source, event: Element, definition: Element) -> Expr:
     except BadValue as error:
         return source.lacks(event, f"the timer's `{kind}` cannot be read: {error}", written)
     if (actual := _kind_of(written)) != kind:
-        return source.lacks(
-            event,
+        message = (
             f"the timer's `{kind}` must be {_KINDS[kind]}, but {quoted(written)} is not; "
-            f"correct it, or make it a `{actual}`",
-            written,
+            f"correct it, or make it a `{actual}`"
         )
+        if source.engine not in (CAMUNDA, ACTIVITI):  # which go by the text
+            return source.lacks(event, message, written)
+        source.warn(event, message)
     return expressions.constant(written)
 
 

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 
+from msgspec import json
 from msgspec.structs import replace
 
 from perdure.processes.bpmn import ignored, mappings, sidesteps
@@ -12,6 +13,7 @@ from perdure.processes.bpmn.document import (
     FLOW_NODES,
     SUB_PROCESSES,
     Element,
+    Unreadable,
     child,
     children,
     flag,
@@ -27,6 +29,9 @@ from perdure.processes.bpmn.source import Source, flow_nodes, whole_number
 from perdure.processes.bpmn.tasks import implemented, task_node
 from perdure.processes.bpmn.vendors import ZEEBE
 from perdure.processes.model import AdHoc, Node, NodeKind, Process
+from perdure.processes.problems import LARGEST_FILE
+
+LARGEST_MODEL = 4 * LARGEST_FILE
 
 _GATEWAYS: dict[str, NodeKind] = {
     "exclusiveGateway": "exclusive",
@@ -41,6 +46,7 @@ class Translation:
     def __init__(self, source: Source, file: str) -> None:
         self._source = source
         self._file = file
+        self._size = 0
         self._document = document = source.document
         self._messages = Messages(source)
         self._data = Data(source)
@@ -121,12 +127,20 @@ class Translation:
                 ),
             )
         link = self._links.get(element)
-        return replace(
+        node = replace(
             mappings.attach(source, element, self._data.attach(element, node)),
             name=label(element),
             line=self._document.line(element),
             flows=(link,) if link else flows_from(source, element),
         )
+        self._size += len(json.encode(node))
+        if self._size > LARGEST_MODEL:
+            raise Unreadable(
+                "with each message and global task written out wherever it is used, the file is "
+                f"larger than {LARGEST_MODEL >> 20} MiB; shorten them, or split the file",
+                node.line,
+            )
+        return node
 
     def _event(self, event: Element) -> Node:
         source = self._source
