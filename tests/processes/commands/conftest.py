@@ -1,5 +1,6 @@
 import pytest
 
+from tests.support.sites import alert_timers, calm_site, site  # noqa: F401
 from tests.support.web import serving, web  # noqa: F401
 
 

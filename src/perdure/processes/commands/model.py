@@ -22,3 +22,8 @@ class Action(Struct, frozen=True, omit_defaults=True):
     An action can read no other, whatever its text says.
     """
     timeout_ms: int | None = None
+
+
+def after_failure(progress: Any) -> Any:
+    """Where a retry begins: at the command that failed, whose approval has been used up."""
+    return progress and {"at": progress["at"]}
