@@ -16,6 +16,8 @@ CONTESTANTS = {
     "perdure": ["on_perdure"],
     "DBOS": ["on_dbos"],
     "DBOS, WAL": ["on_dbos", "wal"],
+    "processes": ["processes"],
+    "SpiffWorkflow": ["on_spiff"],
 }
 ONCE = {  # each of these takes minutes
     "restart": ["restart"],
@@ -45,6 +47,8 @@ TARGETS = [
     ("one job, long backlog to short", ("queues", "long ms"), ("queues", "short ms"), "<=", 1.25),
     ("endless memory", ("endless", "late memory"), ("endless", "early memory"), "<=", 1.25),
     ("endless resume time", ("endless", "late ms"), ("endless", "early ms"), "<=", 1.25),
+    ("BPMN against Spiff", ("processes", "instances"), ("SpiffWorkflow", "instances"), ">=", 5),
+    ("multi-instance, 10,000 against 1,000", ("processes", "multi-instance"), None, "<=", 12),
 ]
 
 
@@ -78,6 +82,8 @@ def report(samples: dict[tuple[str, str], list], console: Console) -> bool:
         figures.add_row(label, *(spread(samples[name, figure]) for name in runtimes))
     console.print(figures)
     console.print(f"Bare SQLite commits a second: {spread(samples['machine', 'commits'])}")
+    for name in ("processes", "SpiffWorkflow"):
+        console.print(f"{name}, instances a second: {spread(samples[name, 'instances'])}")
     for name in ONCE:
         measured = [f"{what} {it[0]:,.2f}" for (who, what), it in samples.items() if who == name]
         if measured:
