@@ -128,6 +128,11 @@ SHAPES = {
         {"s": parallel("a", "t"), "t": parallel("b", "c"), **dict.fromkeys("abc", action("z"))},
         "a+b+c z",
     ),
+    "two ways lead into a parallel step": (
+        {"s": branch(YES, "t", "a"), "a": action("t"), "t": parallel("b", "c")}
+        | dict.fromkeys("bc", action("z")),
+        "b+c z",
+    ),
     "parallel branches meet in a loop": (
         {
             "s": parallel("a", "b"),
@@ -270,3 +275,11 @@ async def test_a_message_trigger_starts_the_playbook(calm_site, desk):
     await calm_site.client.publish("alert", {"__host__": "db-1"})
     await until(lambda: seen)
     assert seen == [{"__host__": "db-1"}]
+
+
+async def test_a_timer_trigger_starts_the_playbook(calm_site, desk):
+    book = playbook("a", a=action())
+    trigger = {"kind": "timer", "schedule": "R/PT1H"}
+    book["workflow"]["start"]["step_extensions"] = {"trigger": trigger}
+    await calm_site.serve(desk.load(book))
+    await until(lambda: desk.done or calm_site.clock.skip(60))

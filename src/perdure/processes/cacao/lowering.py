@@ -83,6 +83,9 @@ class Lowering:
         flows = _to(id, self._onward(step.then, blocks))
         if step.branches and (step.id in blocks or not _is_block(step)):
             # A block that is entered again from inside only branches: it is yet to go on.
+            if step.type == "parallel":  # a parallel gateway would wait for every way into it
+                merge, id = id, self._fresh(f"{id}:branches")
+                self._add(step, merge, "exclusive", flows=_to(merge, id))
             self._gateway(step, id, blocks)
         elif step.type == "start":
             triggers = (step.trigger,) if step.trigger else ()

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, field, replace
 
+from perdure.clock.recurrence import timetable
 from perdure.errors import BadValue
 from perdure.processes import expressions
 from perdure.processes.cacao.source import Source, nearest, quoted
@@ -10,7 +11,6 @@ from perdure.processes.cacao.variables import Variable, arguments, declared
 from perdure.processes.commands.building import build_action
 from perdure.processes.commands.model import Action
 from perdure.processes.model import Expr, Trigger
-from perdure.workflows.recurrence import timetable
 
 _LONGEST_WAIT_MS = 100 * 366 * 86_400_000
 _MOST_HINTS = 20_000
