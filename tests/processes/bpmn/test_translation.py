@@ -97,6 +97,7 @@ def test_a_user_task_shows_its_form_and_its_people():
         "groups": ["x", "y"],
         "fields": [{"id": "size", "type": "enum", "choices": ["S"], "required": True}],
     }
+    assert value(task.details["assignee"]) is None
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from perdure.processes.bpmn.vendors import CAMUNDA, SPIFF, ZEEBE
 from perdure.processes.model import Assignment, Expr, Node
 
 _PLACEHOLDER = "__targetRef_placeholder"  # bpmn.io's target for an arrow that only informs
+_LOOP_ITEMS = ("inputDataItem", "outputDataItem")
 _ACCESSOR = re.compile(r"""(?:\w+:)?get\w+\(\s*["']([^"']+)["']\s*\)((?:/[\w:]+)*)""")
 _PLACE = re.compile(r"(?:[$#]\{|[$=])?\s*(\w[\w ]*(?:[./]\w+)*)\s*\}?")
 
@@ -27,7 +28,9 @@ class Data:
     def name(self, item: Element | None) -> str:
         """The variable that holds it."""
         item = None if item is None else self._referred(item)
-        if self._source.engine is SPIFF:
+        # SpiffWorkflow goes by ids, and a file of its may have no extension to show that.
+        is_caption = tag(item) in _LOOP_ITEMS and " " in label(item) and id_of(item)[:1].isalpha()
+        if self._source.engine is SPIFF or (is_caption and id_of(item).isidentifier()):
             return id_of(item)
         return label(item) or self._labels.get(item) or id_of(item)
 

@@ -1,5 +1,6 @@
 """What the task list shows of a user task. None of it is worth refusing a file for."""
 
+import re
 from typing import Any
 
 from perdure.processes import expressions
@@ -8,6 +9,8 @@ from perdure.processes.bpmn.source import Source, quoted
 from perdure.processes.bpmn.vendors import CAMUNDA, SPIFF, ZEEBE
 from perdure.processes.model import Expr
 
+# FEEL reads it as null if it is not set, which leaves the task unassigned and not failed.
+_LONE_VARIABLE = re.compile(r"[$#]\{\s*(\w+(?:\.\w+)*)\s*\}")
 _SETTINGS = (
     # ours, Zeebe's element, and the attribute that Zeebe and Camunda 7 both have
     ("assignee", "assignmentDefinition", "assignee"),
@@ -51,7 +54,8 @@ def details(source: Source, task: Element, lane: str) -> dict[str, Expr]:
 
 
 def _setting(source: Source, task: Element, name: str, written: str) -> Expr:
-    expr = expressions.text_or_expression(written)
+    lone = _LONE_VARIABLE.fullmatch(written)
+    expr = expressions.text_or_expression(f"= {lone[1]}" if lone else written)
     if fault := expressions.fault(expr):
         source.warn(task, f"the task list shows its `{name}` as it is written: {fault}")
         return expressions.constant(written)
