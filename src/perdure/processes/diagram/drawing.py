@@ -23,8 +23,11 @@ EVENTS = frozenset(
 GATEWAYS = frozenset(
     f"{kind}Gateway" for kind in ["exclusive", "inclusive", "parallel", "complex", "eventBased"]
 )
-FLOW_NODES = TASKS | SCOPES | EVENTS | GATEWAYS
+ACTIVITIES = TASKS | SCOPES
+FLOW_NODES = ACTIVITIES | EVENTS | GATEWAYS
 DATA = frozenset(["dataObject", "dataStore", "dataInput", "dataOutput"])
+CAPTIONED = EVENTS | GATEWAYS | DATA
+"""Their labels stand outside them."""
 BANDS = frozenset(["participant", "lane"])
 
 
@@ -56,7 +59,7 @@ class Part(Struct, frozen=True, omit_defaults=True):
     pass
 
 
-class Shape(Part):
+class Shape(Part, frozen=True):
     id: str
     kind: str
     name: str = ""
@@ -72,7 +75,7 @@ class Shape(Part):
     """A boundary event's activity, a pool's process, or the process that is called."""
 
 
-class Link(Part):
+class Link(Part, frozen=True):
     id: str
     source: str
     target: str
@@ -84,7 +87,7 @@ class Link(Part):
     """The property of a playbook's step that it stands for, such as `on_true`."""
 
 
-class Place(Part):
+class Place(Part, frozen=True):
     id: str
     box: Box
     label: Box | None = None
@@ -93,20 +96,20 @@ class Place(Part):
     """A pool or a lane that runs down the page."""
 
 
-class Route(Part):
+class Route(Part, frozen=True):
     id: str
     points: tuple[Point, ...]
     label: Box | None = None
 
 
-class Plane(Part):
+class Plane(Part, frozen=True):
     id: str = ""
     """The process, collaboration or sub-process that it shows."""
     places: tuple[Place, ...] = ()
     routes: tuple[Route, ...] = ()
 
 
-class Drawing(Part):
+class Drawing(Part, frozen=True):
     processes: dict[str, str] = {}
     """Their names, by id."""
     shapes: tuple[Shape, ...] = ()

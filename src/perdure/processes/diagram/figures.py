@@ -13,17 +13,17 @@ from perdure.processes.diagram.drawing import (
     Point,
     Shape,
 )
-from perdure.processes.diagram.geometry import around, grown, holds, is_wide, overlap
+from perdure.processes.diagram.geometry import around, grown, is_wide, overlap
 from perdure.processes.diagram.layout import HEADER
-from perdure.processes.diagram.marks import Look, States, badge
+from perdure.processes.diagram.marks import Look, States, badge, badge_width
 from perdure.processes.diagram.symbols import SYMBOLS, stamp
 
 _TINT = "#f2f4f7"
 _MARKERS = ("loop", "parallel", "sequential", "compensation")
 
 
-def figure(canvas: Canvas, shape: Shape, place: Place, look: Look, *, empty: bool) -> None:
-    """`empty` says that a pool is a black box."""
+def figure(canvas: Canvas, shape: Shape, place: Place, look: Look, on_it: list[Box]) -> None:
+    """`on_it` has an activity's boundary events, or the shapes of a pool's process."""
     canvas.cover(place.box)
     if shape.kind in EVENTS:
         _event(canvas, shape, place, look)
@@ -32,42 +32,39 @@ def figure(canvas: Canvas, shape: Shape, place: Place, look: Look, *, empty: boo
     elif shape.kind in DATA:
         _data(canvas, shape, place)
     elif shape.kind in BANDS:
-        _band(canvas, shape, place, empty)
+        _band(canvas, shape, place, shape.kind == "participant" and not on_it)
     elif shape.kind == "textAnnotation":
         _annotation(canvas, shape, place.box)
     elif shape.kind == "group":
         _group(canvas, shape, place)
     else:
-        _activity(canvas, shape, place, look)
+        _activity(canvas, shape, place, look, on_it)
 
 
 def badges(canvas: Canvas, shape: Shape, box: Box, states: States) -> None:
-    """At its upper right, where lines and symbols rarely are."""
-    x, y = box.right - 4, box.y + 1
-    if shape.kind in EVENTS or (shape.kind in GATEWAYS and not is_wide(box)):
-        reach = min(box.width, box.height) * (0.45 if shape.kind in EVENTS else 0.34)
-        x, y = box.centre.x + reach, box.centre.y - reach
+    """At an upper corner, where lines and labels rarely are."""
+    width = sum(map(badge_width, states.values()))
+    (x, y), size = box.centre, min(box.width, box.height)
+    if shape.kind in EVENTS:
+        x, y = x + size * 0.45 - 9, y - size * 0.45
+    elif shape.kind in GATEWAYS and not is_wide(box):
+        x, y = x - size * 0.34 + 9 - width, y - size * 0.34
+    else:
+        x, y = box.right + 5 - width, box.y
     for state, count in states.items():
-        x += badge(canvas, state, count, Point(x, y))
+        badge(canvas, state, count, Point(x, y))
+        x += badge_width(count)
 
 
-def caption(canvas: Canvas, name: str, label: Box, near: Point) -> None:
-    """A label in the box that the file gives it. One that outgrows it grows away from `near`."""
-    lines = text.caption(name, max(label.width + 4, 90))
-    spare = label.height - text.extent(lines)[1]
-    top = label.y + (spare / 2 if spare > 0 else spare * (label.centre.y < near.y))
+def caption(canvas: Canvas, name: str, label: Box | None) -> None:
+    if label is None:
+        return
+    lines = text.caption(name, label.width + 0.1)
     for row, line in enumerate(lines):  # so that a flow behind it does not strike it through
         width, height = text.extent([line])
-        behind = Box(label.centre.x - width / 2, top + row * height + 1, width, height - 1)
+        behind = Box(label.centre.x - width / 2, label.y + row * height + 1, width, height - 1)
         canvas.rect(behind, fill=PAPER, fill_opacity=0.8, stroke="none")
-    canvas.text(lines, Point(label.centre.x, top))
-
-
-def _outside(canvas: Canvas, shape: Shape, place: Place) -> None:
-    box, label = place.box, place.label
-    if not (label and label.width and overlap(grown(box, 120), label)) or holds(box, label.centre):
-        label = Box(box.centre.x, box.bottom + 4, 0, 0)
-    caption(canvas, shape.name, label, box.centre)
+    canvas.text(lines, Point(label.centre.x, label.y))
 
 
 def _within(canvas: Canvas, name: str, box: Box, largest: int = text.SIZE) -> None:
@@ -86,7 +83,7 @@ def _event(canvas: Canvas, shape: Shape, place: Place, look: Look) -> None:
         canvas.circle(centre, size, stroke_width=weight, stroke_dasharray=dashes)
     throws = shape.kind in ("endEvent", "intermediateThrowEvent")
     stamp(canvas, shape.symbol, centre, look.ink, look.fill, radius / 18, throws)
-    _outside(canvas, shape, place)
+    caption(canvas, shape.name, place.label)
 
 
 def _gateway(canvas: Canvas, shape: Shape, place: Place, look: Look) -> None:
@@ -101,20 +98,17 @@ def _gateway(canvas: Canvas, shape: Shape, place: Place, look: Look) -> None:
         at, scale = Point(x, box.y + 9), 0.5
         _within(canvas, shape.name, Box(box.x + 9, box.y + 16, box.width - 18, box.height - 18))
     else:
-        _outside(canvas, shape, place)
+        caption(canvas, shape.name, place.label)
     if shape.kind != "eventBasedGateway":
-        stamp(canvas, shape.symbol or shape.kind, at, look.ink, look.fill, scale * _grow(shape))
+        scale *= 1.5 if shape.symbol == "loop" else 1  # a playbook's `while`
+        stamp(canvas, shape.symbol or shape.kind, at, look.ink, look.fill, scale)
         return
     for radius in (14.5,) if shape.symbol else (14.5, 11.8):
         canvas.circle(at, radius * scale, stroke_width=1)
     stamp(canvas, shape.symbol or "multiple", at, look.ink, look.fill, scale * 0.85)
 
 
-def _grow(shape: Shape) -> float:
-    return 1.5 if shape.symbol == "loop" else 1
-
-
-def _activity(canvas: Canvas, shape: Shape, place: Place, look: Look) -> None:
+def _activity(canvas: Canvas, shape: Shape, place: Place, look: Look, events: list[Box]) -> None:
     box, calls = place.box, shape.kind.startswith("call")
     fill = look.wash if place.expanded else look.fill
     scale = min(1, box.height / 64, box.width / 80)
@@ -131,23 +125,35 @@ def _activity(canvas: Canvas, shape: Shape, place: Place, look: Look) -> None:
     if (shape.kind in SCOPES or (calls and shape.symbol != "task")) and not place.expanded:
         markers.append("collapsed")
     markers += ["ad-hoc"] * (shape.kind == "adHocSubProcess")
+    step = 18 * scale
+    strip = around(Point(box.centre.x, box.bottom - 12 * scale), step * len(markers), 14 * scale)
+    if any(overlap(strip, grown(event, -3)) for event in events):
+        strip = strip._replace(x=box.x + 7 * scale)
     for position, marker in enumerate(markers):
-        x = box.centre.x + 18 * scale * (position - (len(markers) - 1) / 2)
-        stamp(canvas, marker, Point(x, box.bottom - 12 * scale), look.ink, fill, scale)
+        at = Point(strip.x + step * (position + 0.5), strip.centre.y)
+        stamp(canvas, marker, at, look.ink, fill, scale)
     if place.expanded:
         lines, size = text.fit(shape.name, box.width - 24, 28)
         canvas.text(lines, Point(box.x + 12, box.y + 7), size, centred=False)
         return
     icon = Point(box.x + 14 * scale, box.y + 13 * scale)
     stamp(canvas, shape.kind, icon, look.ink, fill, 0.9 * scale)
-    top = 22 * scale if shape.kind in SYMBOLS else 3
-    bottom = 20 * scale if markers else 3
-    lines = text.wrap(shape.name, box.width - 10, text.SIZE)
-    if text.extent(lines, text.SIZE)[1] <= box.height - 2 * max(top, bottom):
-        top = bottom = max(top, bottom)  # there is room to centre it
-    _within(
-        canvas, shape.name, Box(box.x + 5, box.y + top, box.width - 10, box.height - top - bottom)
-    )
+    taken = [around(icon, 16 * scale, 16 * scale)] * (shape.kind in SYMBOLS)
+    taken += [strip] * bool(markers)
+    _within(canvas, shape.name, _clear_of(taken + events, shape.name, grown(box, -4)))
+
+
+def _clear_of(taken: list[Box], name: str, room: Box) -> Box:
+    """All of the room if the name fits in its middle, or else a strip between what is there."""
+    lines = text.wrap(name, room.width, text.SIZE)
+    width, height = text.extent(lines, text.SIZE)
+    if not any(overlap(around(room.centre, width, height), box) for box in taken):
+        return room
+    top = max([room.y, *(box.bottom for box in taken if box.bottom < room.centre.y)])
+    bottom = min([room.bottom, *(box.y for box in taken if box.y > room.centre.y)])
+    if text.extent(text.wrap(name, room.width, 9), 9)[1] > bottom - top:
+        top = room.y  # better to touch the icon than to be cut short
+    return Box(room.x, top, room.width, bottom - top)
 
 
 def _data(canvas: Canvas, shape: Shape, place: Place) -> None:
@@ -170,14 +176,14 @@ def _data(canvas: Canvas, shape: Shape, place: Place) -> None:
         stamp(canvas, shape.kind, Point(box.x + 10, box.y + 10), FAINT, PAPER)
         if "parallel" in shape.traits:
             stamp(canvas, "parallel", Point(box.centre.x, box.bottom - 9), FAINT, PAPER)
-    _outside(canvas, shape, place)
+    caption(canvas, shape.name, place.label)
 
 
-def _band(canvas: Canvas, shape: Shape, place: Place, empty: bool) -> None:
+def _band(canvas: Canvas, shape: Shape, place: Place, black_box: bool) -> None:
     box, pool = place.box, shape.kind == "participant"
     upright = place.upright and box.height > box.width / 2  # some editors say so of every pool
     header = box._replace(height=HEADER) if upright else box._replace(width=HEADER)
-    if empty:
+    if black_box:
         header = box
     if pool:
         canvas.rect(header, fill=_TINT, stroke=FAINT, stroke_width=1)
@@ -206,4 +212,4 @@ def _group(canvas: Canvas, shape: Shape, place: Place) -> None:
     canvas.rect(box, rx=10, fill="none", stroke=FAINT, stroke_width=1.2, stroke_dasharray="9 4 2 4")
     if not (label and 0 < label.height < box.height / 2 and overlap(grown(box, 40), label)):
         label = Box(box.x + 8, box.y + 6, box.width - 16, 0)
-    caption(canvas, shape.name, label, Point(box.x, box.y - 100))
+    caption(canvas, shape.name, label)

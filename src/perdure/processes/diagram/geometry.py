@@ -40,9 +40,9 @@ def toward(start: Point, end: Point, distance: float) -> Point:
     return Point(start.x + (end.x - start.x) * share, start.y + (end.y - start.y) * share)
 
 
-def middle(line: Line) -> Point:
-    """Of its longest stretch."""
-    return span(*max(pairwise(line), key=lambda ends: math.dist(*ends))).centre
+def longest(line: Line) -> Box:
+    """Around its longest stretch."""
+    return span(*max(pairwise(line), key=lambda ends: math.dist(*ends)))
 
 
 def tidy(points: Iterable[Point]) -> Line:
@@ -81,12 +81,11 @@ def docked(line: Line, kind: str, box: Box) -> Line:
     return (*line[:-1], inner)
 
 
-def straight(source: Box, target: Box) -> Line:
-    return source.centre, target.centre
+def elbow(source: Box, target: Box, obstacles: Sequence[Box], upright: bool) -> Line:
+    """The simplest right-angled line from centre to centre among those that hit the least.
 
-
-def elbow(source: Box, target: Box, obstacles: Sequence[Box]) -> Line:
-    """The simplest right-angled line from centre to centre among those that hit the least."""
+    An `upright` one prefers to leave and to arrive by a top or a bottom.
+    """
     a, b, both = source.centre, target.centre, grown(hull([source, target]), 22)
     if source == target:
         return a, Point(both.right, a.y), Point(both.right, both.y), Point(a.x, both.y), a
@@ -108,10 +107,13 @@ def elbow(source: Box, target: Box, obstacles: Sequence[Box]) -> Line:
     lines += [(a, Point(x, a.y), Point(x, b.y), b) for x in xs]
     lines += [(a, Point(a.x, y), Point(b.x, y), b) for y in [*ys, both.bottom, both.y]]
     lines += [(a, Point(x, a.y), Point(x, b.y), b) for x in (both.right, both.x)]
-    near = [box for box in obstacles if overlap(box, both) and box not in (source, target)]
+    near = [
+        grown(box, 6) for box in obstacles if overlap(box, both) and box not in (source, target)
+    ]
 
-    def hits(line: Line) -> int:
+    def hits(line: Line) -> float:
         stretches = [span(*ends) for ends in pairwise(line)]
-        return sum(overlap(stretch, box) for stretch in stretches for box in near)
+        sideways = upright and bool(stretches[0].width or stretches[-1].width)
+        return sum(overlap(stretch, box) for stretch in stretches for box in near) + sideways / 2
 
     return min(lines, key=hits)

@@ -12,6 +12,8 @@ from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
 
+from perdure.processes.diagram.drawing import ACTIVITIES, GATEWAYS
+
 _CHANNELS = 24  # beside each row; further edges share the last
 
 
@@ -122,10 +124,12 @@ def _stack(
 
 class Router:
     def __init__(
-        self, cells: Mapping[str, Cell], gateways: Collection[str], hosts: Collection[str]
+        self, cells: Mapping[str, Cell], kinds: Mapping[str, str], hosts: Collection[str]
     ) -> None:
         """`hosts` have boundary events along their bottoms."""
-        self.cells, self.gateways, self.hosts = cells, gateways, hosts
+        self.cells, self.hosts = cells, hosts
+        self.gateways = {node for node in cells if kinds[node] in GATEWAYS}
+        self.activities = {node for node in cells if kinds[node] in ACTIVITIES}
         self.ports: dict[tuple[Cell, bool], tuple[str, Row]] = {}
         """By cell and whether it is the bottom: what uses that side, and how far it reaches."""
         self._taken: dict[Row, int] = defaultdict(int)  # a bit for each column
@@ -193,7 +197,8 @@ class Router:
         node = edge.source if end == "out" else edge.target
         cell, use = self.cells[node], _use(edge, end)
         below = row > cell.row
-        if row == cell.row or self.ports.get((cell, below), (use,))[0] != use:
+        aside = edge.message and node in self.activities  # it runs beside the other lines
+        if row == cell.row or not (aside or self.ports.get((cell, below), (use,))[0] == use):
             return False
         if node in self.hosts and below != bool(edge.boundary and end == "out"):
             return False
@@ -201,7 +206,9 @@ class Router:
         index = bisect_left(rows, cell.row) + (1 if below else -1)
         if not 0 <= index < len(rows):
             return True
-        _, limit = self.ports.get((Cell(cell.column, rows[index]), not below), ("", rows[index]))
+        limit = rows[index]
+        if not aside:
+            _, limit = self.ports.get((Cell(cell.column, limit), not below), ("", limit))
         return row < limit if below else row > limit
 
 

@@ -8,11 +8,12 @@ from msgspec.structs import replace
 
 from perdure.processes.diagram import text
 from perdure.processes.diagram.drawing import (
+    ACTIVITIES,
+    CAPTIONED,
     DATA,
     EVENTS,
     GATEWAYS,
     SCOPES,
-    TASKS,
     Box,
     Place,
     Plane,
@@ -66,10 +67,12 @@ class _Layout:
         self.boundaries: dict[str, list[Shape]] = defaultdict(list)
         self.notes: list[Shape] = []
         pools = self._pools() if scope in index.drawing.processes else []
-        for pool in pools or [None]:
-            self._gather(pool.of if pool else scope, [pool] if pool else [])
+        for pool in pools:
+            self._gather(pool.of, [pool])
         if pools:
             self.notes += self._notes_in(pools[0].parent)
+        else:
+            self._gather(scope, [])
         self.inner = {
             id: _Layout(index, id, depth + 1).plane()
             for id in self.band_of
@@ -77,8 +80,8 @@ class _Layout:
         }
         self.edges = list(self._edges())
         self.cells = self._cells()
-        gateways = {id for id in self.cells if index.shapes[id].kind in GATEWAYS}
-        self.router = Router(self.cells, gateways, set(self.boundaries))
+        kinds = {id: index.shapes[id].kind for id in self.cells}
+        self.router = Router(self.cells, kinds, set(self.boundaries))
         self.ways = self.router.route(self.edges)
         self.sizes = {id: self._measure(index.shapes[id]) for id in self.band_of}
         self.places: dict[str, Place] = {}
@@ -114,7 +117,7 @@ class _Layout:
             else:
                 self.bands.append(_Band(frames))
         nodes = self.index.nodes(scope) if scope else []
-        activities = {node.id for node in nodes if node.kind in TASKS or node.kind in SCOPES}
+        activities = {node.id for node in nodes if node.kind in ACTIVITIES}
         for node in sorted(nodes, key=lambda node: node.kind != "startEvent"):
             if node.kind == "boundaryEvent" and node.of in activities:
                 self.boundaries[node.of].append(node)
@@ -131,7 +134,13 @@ class _Layout:
 
     def _cells(self) -> dict[str, Cell]:
         linked = {id for edge in self.edges for id in (edge.source, edge.target)}
-        cells = arrange({id: n for id, n in self.band_of.items() if id in linked}, self.edges)
+        # Where flows go on to a lower band, they would run over loose nodes.
+        spans = {
+            (self.band_of[e.source], self.band_of[e.target]) for e in self.edges if not e.message
+        }
+        crossed = {band for ends in spans for band in range(min(ends), max(ends))}
+        bands = {id: band for id, band in self.band_of.items() if id in linked or band in crossed}
+        cells = arrange(bands, self.edges)
         taken: set[Cell] = set()
         for note in self.notes:
             near = next((cells[id] for id in self._partners(note) if id in cells), None)
@@ -171,7 +180,9 @@ class _Layout:
         if shape.kind == "textAnnotation":
             width, height = text.extent(text.wrap(shape.name, 150, text.SMALL))
             return width + 14, height + 14
-        least = sum(map(self._room, self.boundaries.get(shape.id, ()))) + 10
+        events = self.boundaries.get(shape.id, ())
+        markers = len(shape.traits) + (shape.kind in SCOPES or shape.kind == "callActivity")
+        least = sum(map(self._room, events)) + 14 + 18 * markers
         if plane := self.inner.get(shape.id):
             inside = _bounds(plane)
             width = max(
@@ -180,7 +191,9 @@ class _Layout:
             return max(width, least), inside.height + 2 * _GAP + HEADER
         width = max(110 if len(shape.name) < 40 else 150, least)
         lines = text.wrap(shape.name, width - 12, text.SIZE)
-        return width, min(max(80, text.extent(lines, text.SIZE)[1] + 44), 160)
+        return width, min(
+            max(80, text.extent(lines, text.SIZE)[1] + 36 + 8 * bool(events or markers)), 160
+        )
 
     def _room(self, boundary: Shape) -> float:
         """Along its activity's edge. Its label is to the right of the line that leaves it."""
@@ -203,7 +216,7 @@ class _Layout:
 
     def _label(self, shape: Shape, box: Box) -> Box | None:
         """On a side that no line uses."""
-        if not shape.name or not any(shape.kind in kinds for kinds in (EVENTS, GATEWAYS, DATA)):
+        if not shape.name or shape.kind not in CAPTIONED:
             return None
         width, height = _size(shape.name)
         cell, x = self.cells.get(shape.id), box.centre.x
@@ -303,6 +316,12 @@ class _Layout:
         """From centre to centre."""
         start = self.places[edge.boundary or edge.source].box.centre
         end, y = self.places[edge.target].box.centre, self.ys[way.row]
+        if edge.message:  # off-centre, on one side for those that go down and the other for up
+            shift = 24 if end.y < start.y else -24
+            if edge.source in self.router.activities and not edge.boundary:
+                start = Point(start.x + shift, start.y + 16 * (not way.drops_out))
+            if edge.target in self.router.activities:
+                end = Point(end.x + shift, end.y - 16 * (not way.drops_in))
         x1, x2 = start.x, end.x
         if not way.drops_out and way.row != self.cells[edge.source].row:
             x1 = self.tracks[edge.source, "out"]

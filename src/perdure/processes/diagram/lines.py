@@ -1,14 +1,13 @@
 """Draws sequence flows, message flows and associations."""
 
 import math
-from itertools import pairwise
 
 from perdure.processes.diagram import text
 from perdure.processes.diagram.canvas import FAINT, INK, PAPER, Canvas, pair
-from perdure.processes.diagram.drawing import Box, Link, Point, Route
+from perdure.processes.diagram.drawing import Link, Point, Route
 from perdure.processes.diagram.figures import caption
-from perdure.processes.diagram.geometry import Line, grown, middle, overlap, span, toward
-from perdure.processes.diagram.marks import LOOKS, States, badge
+from perdure.processes.diagram.geometry import Line, around, longest, overlap, span, toward
+from perdure.processes.diagram.marks import LOOKS, States
 
 
 def line(canvas: Canvas, link: Link, route: Route, states: States) -> None:
@@ -24,7 +23,7 @@ def line(canvas: Canvas, link: Link, route: Route, states: States) -> None:
                 canvas.add("path", d="M" + "L".join(map(pair, barbs)), fill="none")
         elif link.kind == "messageFlow":
             canvas.add("path", d=_path(points), fill="none", stroke_dasharray="7 5")
-            canvas.circle(toward(*start, 2), 3.5)
+            canvas.circle(toward(*start, 4), 3.5)
             canvas.polygon(*_offsets(*end, (1, 0), (11, 4.5), (11, -4.5)))
         else:
             shaft = (*points[:-1], toward(*end, min(4, math.dist(*end))))
@@ -34,10 +33,23 @@ def line(canvas: Canvas, link: Link, route: Route, states: States) -> None:
                 canvas.polygon(*_offsets(*start, (6, 5), (13, -5)))
             elif link.style == "conditional":
                 canvas.polygon(*_offsets(*start, (0, 0), (8, 4.5), (16, 0), (8, -4.5)))
-    if link.name:
-        _label(canvas, link.name, route)
+    caption(canvas, link.name, route.label)
     if state and states[state] > 1:
-        badge(canvas, state, states[state], middle(points), symbol=False)
+        _count(canvas, states[state], route, ink)
+
+
+def _count(canvas: Canvas, count: int, route: Route, ink: str) -> None:
+    """Beside its longest stretch, on the side that its label is not."""
+    lines = [f"\N{MULTIPLICATION SIGN}{count}"]
+    width, height = text.extent(lines)
+    stretch = longest(route.points)
+    x, y = stretch.centre
+    sides = [Point(x - 3, y + 10), Point(x - 3, y - 10)]
+    if stretch.height > stretch.width:
+        sides = [Point(x - width / 2 - 6, y), Point(x + width / 2 + 6, y)]
+    taken = route.label is not None and overlap(around(sides[0], width, height), route.label)
+    x, y = sides[taken]
+    canvas.text(lines, Point(x, y - height / 2), fill=ink, bold=True)
 
 
 def _offsets(tip: Point, tail: Point, *offsets: tuple[float, float]) -> list[Point]:
@@ -54,16 +66,3 @@ def _path(points: Line) -> str:
         into, out = toward(corner, before, radius), toward(corner, after, radius)
         path.append(f"L{pair(into)}Q{pair(corner)} {pair(out)}")
     return "".join(path) + f"L{pair(points[-1])}"
-
-
-def _label(canvas: Canvas, name: str, route: Route) -> None:
-    label, near = route.label, middle(route.points)
-    if not (label and label.width and overlap(grown(span(*route.points), 80), label)):
-        # Beside the middle of its longest stretch.
-        width, height = text.extent(text.caption(name))
-        stretch = span(*max(pairwise(route.points), key=lambda ends: math.dist(*ends)))
-        if stretch.width >= stretch.height:
-            label = Box(near.x - width / 2, near.y - height - 4, width, height)
-        else:
-            label = Box(near.x + 6, near.y - height / 2, width, height)
-    caption(canvas, name, label, near)

@@ -39,6 +39,8 @@ PLAIN = Look(INK, PAPER, PAPER, 1.5)
 
 States = dict[str, int]
 
+_AFTERWARDS = ("on_completion", "on_success")
+
 
 def states(index: Index, marks: Marks) -> dict[str, States]:
     """By element: its states with their counts, in the order of `LOOKS`."""
@@ -86,19 +88,15 @@ def _taken(index: Index, marks: Marks) -> dict[str, int]:
     return taken
 
 
-_AFTERWARDS = ("on_completion", "on_success")
+def badge_width(count: int) -> float:
+    return 22 + width_of(str(count), 11) if count > 1 else 18
 
 
-def badge(canvas: Canvas, state: str, count: int, at: Point, *, symbol: bool = True) -> float:
-    """Draws it rightwards from a circle around `at`, and returns its width."""
-    digits = str(count) if count > 1 else ""
-    lead = 16 if symbol else 6
-    width = max(18, lead + width_of(digits, 11) + 6) if digits else 18
-    ink = LOOKS[state].ink
-    canvas.rect(Box(at.x - 9, at.y - 9, width, 18), rx=9, fill=ink, stroke=PAPER, stroke_width=1.5)
-    if symbol:
-        stamp(canvas, state, at, PAPER, ink)
-    if digits:
-        middle = at.x - 9 + (lead + width - 6) / 2
-        canvas.text([digits], Point(middle, at.y - 6.4), fill=PAPER, bold=True)
-    return width
+def badge(canvas: Canvas, state: str, count: int, left: Point) -> None:
+    """Its symbol tells the states apart where colour cannot."""
+    ink, (x, y) = LOOKS[state].ink, left
+    box = Box(x, y - 9, badge_width(count), 18)
+    canvas.rect(box, rx=9, fill=ink, stroke=PAPER, stroke_width=1.5)
+    stamp(canvas, state, Point(x + 9, y), PAPER, ink)
+    if count > 1:
+        canvas.text([str(count)], Point(x + 16, y - 6.4), centred=False, fill=PAPER, bold=True)

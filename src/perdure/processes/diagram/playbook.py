@@ -52,7 +52,7 @@ _EXITS = {
 
 def from_playbook(playbook: dict[str, Any]) -> Raw:
     playbook = _object(playbook)
-    id = label(playbook.get("id"))
+    id = label(playbook.get("id")) or "playbook"
     steps = {label(key): _object(step) for key, step in _object(playbook.get("workflow")).items()}
     boxes = {key: box for key, step in steps.items() if (box := _box(step))}
     shapes, links, routes = [], [], []
@@ -63,8 +63,7 @@ def from_playbook(playbook: dict[str, Any]) -> Raw:
         branches = any(way in ("on_true", "on_false", "next_steps", "cases") for way, _, _ in exits)
         for number, (way, case, target) in enumerate(exits):
             name = case or _EXITS[way] or ("then" if branches and way == "on_completion" else "")
-            style = "default" if case == "default" else ""
-            links.append(Link(f"{key}/{number}", key, target, name=name, style=style, way=way))
+            links.append(Link(f"{key}/{number}", key, target, name=name, way=way))
             # A line does not name its target, and editors leave some out, so go by where it ends.
             goal = grown(boxes[target], 15) if target in boxes else None
             if line := next((each for each in lines if goal and holds(goal, each[-1])), None):

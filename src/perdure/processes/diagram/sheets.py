@@ -2,12 +2,14 @@
 
 from collections import defaultdict, deque
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from perdure.processes.diagram.drawing import (
     BANDS,
+    CAPTIONED,
     SCOPES,
     Box,
     Link,
@@ -16,11 +18,22 @@ from perdure.processes.diagram.drawing import (
     Route,
     Shape,
 )
-from perdure.processes.diagram.geometry import docked, elbow, holds, middle, straight, tidy
+from perdure.processes.diagram.geometry import (
+    Line,
+    docked,
+    elbow,
+    grown,
+    holds,
+    longest,
+    span,
+    tidy,
+)
 from perdure.processes.diagram.index import Index
+from perdure.processes.diagram.labels import beside_line, beside_shape
 from perdure.processes.diagram.layout import lay_out
 
-_MOST_OBSTACLES = 300  # on a larger sheet, lines that the file lacks do not look for a way round
+_MOST_OBSTACLES = 300  # on a larger sheet, new lines and labels do not look for clear ground
+_REACH = 30  # a line that ends further from its shape is a mistake
 
 
 class Sheet(NamedTuple):
@@ -37,14 +50,14 @@ def sheets(index: Index, process_id: str) -> Iterator[Sheet]:
     for number, plane in enumerate(planes):
         for place in plane.places:
             showing[index.shapes[place.id].parent][number].add(place.id)
-    waiting = deque([process_id] if process_id in known else known)
+    waiting = deque([process_id] if process_id in known else filter(index.nodes, known))
     drawn: set[str] = set()
     while waiting:
         scope = waiting.popleft()
         missing = {node.id for node in index.nodes(scope)} - drawn
         if drawn and not missing:
             continue
-        chosen = []
+        chosen: list[Plane] = []
         for number, ids in sorted(showing[scope].items(), key=lambda each: -len(each[1])):
             if ids & missing or not (chosen or missing):
                 chosen.append(planes[number])
@@ -59,10 +72,13 @@ def sheets(index: Index, process_id: str) -> Iterator[Sheet]:
 def _visible(index: Index, plane: Plane) -> Plane:
     """Editors disagree about `isExpanded`, so this goes by where a sub-process's content is."""
     places = {place.id: place for place in plane.places if place.id in index.shapes}
+    content: dict[str, list[Place]] = defaultdict(list)
+    for id, place in places.items():
+        content[index.shapes[id].parent].append(place)
     hidden: set[str] = set()
     for id, place in places.items():
-        if index.shapes[id].kind in SCOPES and (nodes := index.nodes(id)):
-            boxes = [places[node.id].box for node in nodes if node.id in places]
+        if index.shapes[id].kind in SCOPES and index.inside[id]:
+            boxes = [each.box for each in content[id]]
             within = sum(holds(place.box, box.centre) for box in boxes)
             expanded = within > 0 and (place.expanded or within == len(boxes))
             places[id] = replace(place, expanded=expanded)
@@ -70,34 +86,62 @@ def _visible(index: Index, plane: Plane) -> Plane:
                 hidden.add(id)
     waiting = list(hidden)
     while waiting:
-        for shape in index.inside[waiting.pop()]:
-            if places.pop(shape.id, None):
-                waiting.append(shape.id)
+        waiting += [each.id for each in content[waiting.pop()] if places.pop(each.id, None)]
     shown = [replace(p, expanded=places[p.id].expanded) for p in plane.places if p.id in places]
     return replace(plane, places=tuple(shown))
 
 
 def _sheet(index: Index, plane: Plane, title: str) -> Sheet:
     figures = [(index.shapes[place.id], place) for place in plane.places]
-    boxes = {place.id: place.box for place in plane.places}
-    routes = {route.id: route for route in plane.routes if route.id in index.links}
-    solid = [p.box for shape, p in figures if shape.kind not in BANDS and not p.expanded]
-    obstacles = solid if len(solid) <= _MOST_OBSTACLES else []
-    ends = boxes | {id: Box(*middle(route.points), 0, 0) for id, route in routes.items()}
-    for id in ends:
-        for link in index.leaving[id]:
-            if link.id not in routes and link.target in ends:
-                a, b = ends[id], ends[link.target]
-                line = straight(a, b) if link.kind == "association" else elbow(a, b, obstacles)
-                routes[link.id] = Route(link.id, line)
-    lines = []
-    for id, route in routes.items():
-        link, line = index.links[id], tidy(route.points)
-        if link.kind == "sequenceFlow" and link.source not in boxes and link.target not in boxes:
-            continue  # inside a collapsed sub-process
+    solid = [place.box for shape, place in figures if not is_ground(shape, place)]
+    if len(solid) > _MOST_OBSTACLES:
+        solid = []
+    lines = [
+        (link, replace(route, label=beside_line(link.name, route, solid)) if link.name else route)
+        for link, route in _lines(index, plane, solid)
+    ]
+    stretches = [span(*ends) for _, route in lines for ends in pairwise(route.points)]
+    stretches = stretches[: 4 * len(solid)]
+    for number, (shape, place) in enumerate(figures):
+        if shape.name and shape.kind in CAPTIONED:
+            label = beside_shape(shape.name, place.box, place.label, solid, stretches)
+            figures[number] = shape, replace(place, label=label)
+    return Sheet(title, figures, lines)
+
+
+def is_ground(shape: Shape, place: Place) -> bool:
+    """Whether other shapes lie on it."""
+    return place.expanded or shape.kind in BANDS or shape.kind == "group"
+
+
+def _lines(index: Index, plane: Plane, obstacles: list[Box]) -> Iterator[tuple[Link, Route]]:
+    """Those of the plane, and new ones for any that it lacks or that miss their shapes."""
+    boxes: dict[str, list[Box]] = defaultdict(list)  # data may be shown in several places
+    for place in plane.places:
+        boxes[place.id].append(place.box)
+
+    def attached(link: Link, line: Line) -> Line | None:
         for end in (link.source, link.target):
             line = line[::-1]
             if end in boxes:
-                line = docked(line, index.shapes[end].kind, boxes[end])
-        lines.append((link, replace(route, points=line)))
-    return Sheet(title, figures, lines)
+                reached = (box for box in boxes[end][:20] if holds(grown(box, _REACH), line[-1]))
+                if (box := next(reached, None)) is None:
+                    return None
+                line = docked(line, index.shapes[end].kind, box)
+        return line
+
+    ends = {id: each[0] for id, each in boxes.items()}
+    for route in plane.routes:
+        link = index.links.get(route.id)
+        if link is None or (link.kind == "sequenceFlow" and link.source not in boxes):
+            continue  # such as inside a collapsed sub-process
+        if line := attached(link, tidy(route.points)):
+            ends[link.id] = Box(*longest(line).centre, 0, 0)  # for an annotation of it
+            yield link, replace(route, points=line)
+    for id, a in ends.items():
+        for link in index.leaving[id]:
+            if link.id not in ends and (b := ends.get(link.target)):
+                line = a.centre, b.centre
+                if link.kind != "association":
+                    line = elbow(a, b, obstacles, upright=link.kind == "messageFlow")
+                yield link, Route(link.id, attached(link, tidy(line)) or line)

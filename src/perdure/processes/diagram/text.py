@@ -27,7 +27,8 @@ _WIDTHS = {
     }.items()
     for character in characters
 }
-_PIECES = re.compile(r"[^ _/-]*[_/-]+ ?|[^ ]+ ?")
+_WORDS = re.compile(r"[^ /-]*[/-]+ ?|[^ ]+ ?")
+_SYLLABLES = re.compile(r".[^A-Z_.]*[_.]*")
 
 
 def escaped(text: str) -> str:
@@ -47,23 +48,29 @@ def width_of(text: str, size: float) -> float:
 
 
 def wrap(text: str, width: float, size: float) -> list[str]:
-    """Breaks at spaces, hyphens and the like, and inside a word only if it is too long alone."""
+    """Breaks at spaces and hyphens. A word too long for a line breaks as a name in code would."""
     lines = []
     for paragraph in _NOT_XML.sub("", text).splitlines():
         line, used = "", 0.0
-        for piece in _PIECES.findall(" ".join(paragraph.split())):
-            for part in [piece] if width_of(piece.rstrip(), size) <= width else piece:
-                if line and part != " " and used + width_of(part.rstrip(), size) > width:
-                    lines.append(line.rstrip())
-                    line, used = "", 0.0
-                line, used = line + part, used + width_of(part, size)
+        parts = _WORDS.findall(" ".join(paragraph.split()))
+        for split in (_SYLLABLES.findall, list):
+            parts = [
+                piece
+                for part in parts
+                for piece in (split(part) if width_of(part.rstrip(), size) > width else [part])
+            ]
+        for part in parts:
+            if line and part != " " and used + width_of(part.rstrip(), size) > width:
+                lines.append(line.rstrip())
+                line, used = "", 0.0
+            line, used = line + part, used + width_of(part, size)
         if line:
             lines.append(line.rstrip())
     return lines
 
 
 def _widest_word(text: str, size: float) -> float:
-    pieces = _PIECES.findall(" ".join(text.split()))
+    pieces = _WORDS.findall(" ".join(text.split()))
     return max((width_of(piece.rstrip(), size) for piece in pieces), default=0)
 
 
@@ -76,9 +83,9 @@ def fit(text: str, width: float, height: float, largest: int = SIZE) -> tuple[li
     return [*lines[: room - 1], lines[room - 1][:-1] + "…"], size
 
 
-def caption(text: str, width: float = 90) -> list[str]:
+def caption(text: str, width: float = 0) -> list[str]:
     """The lines of a label that stands free, and so may be wider for a long word or a long text."""
-    width = max(width, min(_widest_word(text, SMALL) + 1, 160), min(len(text) * 1.8, 160))
+    width = max(width, 90, min(_widest_word(text, SMALL) + 1, 160), min(len(text) * 1.8, 160))
     return wrap(text, width, SMALL)
 
 
