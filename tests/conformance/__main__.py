@@ -3,10 +3,15 @@
 import argparse
 import sys
 
-from tests.conformance import feel, playbooks, real_files
+from tests.conformance import betsy_rejections, feel, playbooks, real_files
 from tests.support import corpus
 
-SUITES = {"feel": feel, "bpmn": real_files, "playbooks": playbooks}
+SUITES = {
+    "feel": feel,
+    "betsy-rejections": betsy_rejections,
+    "bpmn": real_files,
+    "playbooks": playbooks,
+}
 
 
 def main() -> int:

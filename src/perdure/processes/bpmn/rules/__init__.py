@@ -20,7 +20,7 @@ from perdure.processes.bpmn.rules import (
     references,
     syntax,
 )
-from perdure.processes.bpmn.rules.faults import Level, Rule
+from perdure.processes.bpmn.rules.faults import Rule, formality
 from perdure.processes.bpmn.rules.view import View
 from perdure.processes.problems import Problem
 
@@ -54,19 +54,18 @@ def findings(document: Document) -> list[Finding]:
 
 
 def _apply(rule: Rule, view: View) -> list[Problem]:
-    problems: list[Problem] = []
-    formalities: dict[str, Problem] = {}
-    repeats: Counter[str] = Counter()
+    problems: dict[object, Problem] = {}
+    repeats: Counter[object] = Counter()
     for level, element, message in rule(view):
-        strict = view.strict(element)
-        if level is not Level.FORMALITY:
-            refused = level is Level.ERROR or (level is Level.BREACH and strict)
-            problems.append(view.problem("error" if refused else "warning", element, message))
-        elif strict:
-            # A tool that leaves something out does so everywhere, and once is enough to say it.
-            formalities.setdefault(message, view.problem("warning", element, message))
-            repeats[message] += 1
-    for message, first in formalities.items():
-        others = f" (here and in {repeats[message] - 1} more)" if repeats[message] > 1 else ""
-        problems.append(replace(first, message=message + others))
-    return list(dict.fromkeys(problems))
+        if severity := getattr(level, view.claim(element)):
+            guessable = level.guessable and severity == "error"
+            problem = view.problem(severity, element, message, guessable=guessable)
+            # A tool that leaves out a formality does so everywhere, and once is enough to say it.
+            repeats[message] += level is formality
+            problems.setdefault(message if level is formality else problem, problem)
+    return [
+        replace(problem, message=f"{key} (here and in {repeats[key] - 1} more)")
+        if repeats[key] > 1
+        else problem
+        for key, problem in problems.items()
+    ]

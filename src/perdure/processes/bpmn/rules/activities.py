@@ -11,6 +11,7 @@ from perdure.processes.bpmn.rules.faults import (
     formality,
     kind,
     quoted,
+    technicality,
     the,
     warning,
 )
@@ -71,9 +72,9 @@ def loop_data(view: View) -> Faults:
     for loop in view.all("multiInstanceLoopCharacteristics"):
         for name in ("loopDataInputRef", "loopDataOutputRef"):
             found = view.ref(loop, name)
-            if found is not None and tag(found) not in DATA and view.strict(loop):
+            if found is not None and tag(found) not in DATA:
                 wanted = "a data input" if name == "loopDataInputRef" else "a data output"
-                yield breach(
+                yield technicality(
                     loop,
                     f"the {name} names {the(found)}, which holds no collection; "
                     f"name {wanted} of the activity, or a data object",

@@ -36,17 +36,18 @@ def message_flow_end(view: View) -> Faults:
 
 def message_flow_in_pool(view: View) -> Faults:
     for flow in view.all("messageFlow"):
-        source, target = (_pool(view, view.ref(flow, name)) for name, _, _ in _ENDS)
-        if source is not None and source is target:
+        if (pool := _only_pool(view, flow)) is not None:
             yield warning(
                 flow,
-                f"both ends of this message flow lie in the same pool, that of {the(source)}; "
+                f"both ends of this message flow lie in the same pool, that of {the(pool)}; "
                 "use a sequence flow inside a pool",
             )
 
 
 def message_flow_event(view: View) -> Faults:
     for flow in view.all("messageFlow"):
+        if _only_pool(view, flow) is not None:
+            continue
         for name, verb, backwards in _ENDS:
             event = view.ref(flow, name)
             if event is None or tag(event) not in EVENTS:
@@ -113,6 +114,11 @@ def global_conversation_content(view: View) -> Faults:
                 "a global conversation cannot contain conversation nodes or artifacts, and this "
                 f"one has: {listed(inside, 'and')}; move them to a collaboration",
             )
+
+
+def _only_pool(view: View, flow: Element) -> Element | None:
+    source, target = (_pool(view, view.ref(flow, name)) for name, _, _ in _ENDS)
+    return source if source is target else None
 
 
 def _pool(view: View, end: Element | None) -> Element | None:

@@ -10,7 +10,15 @@ from perdure.processes.bpmn.document import (
     flag,
     tag,
 )
-from perdure.processes.bpmn.rules.faults import Faults, breach, formality, kind, the, warning
+from perdure.processes.bpmn.rules.faults import (
+    Faults,
+    breach,
+    formality,
+    kind,
+    technicality,
+    the,
+    warning,
+)
 from perdure.processes.bpmn.rules.view import View
 
 ASSOCIATIONS = ("dataInputAssociation", "dataOutputAssociation")
@@ -74,7 +82,7 @@ def sub_process_data(view: View) -> Faults:
         # A multi-instance one gets its collection that way.
         if specification is None or children(scope, "multiInstanceLoopCharacteristics"):
             continue
-        level = breach if children(specification, INPUT.data, OUTPUT.data) else formality
+        level = technicality if children(specification, INPUT.data, OUTPUT.data) else formality
         yield level(
             specification,
             f"this {kind(scope)} has an ioSpecification, but an embedded sub-process cannot have "
@@ -135,8 +143,8 @@ def association_sources(view: View) -> Faults:
         drawn = tag(association) == "dataOutputAssociation" and not declared(
             view, owner, OUTPUT.data
         )
-        if count > 1 or (count == 0 and not drawn and view.strict(association)):
-            yield breach(
+        if count > 1 or (count == 0 and not drawn):
+            yield (breach if count else technicality)(
                 association,
                 f"this data association has {count or 'no'} sources and no transformation, "
                 "without which it needs exactly one sourceRef; give it one, or a transformation",
@@ -152,7 +160,7 @@ def process_data_direction(view: View) -> Faults:
         for name, side, verb in (("targetRef", INPUT, "writes to"), ("sourceRef", OUTPUT, "reads")):
             for data in view.refs(association, name):
                 if tag(data) == side.data and tag(_holder(data)) == "process":
-                    yield breach(
+                    yield technicality(
                         association,
                         f"this data association {verb} {the(data)} of the top-level process, "
                         "which only its caller may do; use a data object",

@@ -19,8 +19,11 @@ from perdure.processes.bpmn.rules.faults import (
     breach,
     error,
     formality,
+    gap,
+    invalid,
     kind,
     listed,
+    technicality,
     the,
 )
 from perdure.processes.bpmn.rules.view import View, is_event_sub_process
@@ -42,7 +45,7 @@ _POSITIONS = {
     ),
     "intermediateCatchEvent": Position("an intermediate catch event", (*_WAITS, "link")),
     "boundaryEvent": Position(
-        "a boundary event", (*_WAITS, "error", "escalation", "compensate", "cancel"), ("none",)
+        "a boundary event", (*_WAITS, "error", "escalation", "compensate", "cancel")
     ),
     "intermediateThrowEvent": Position(
         "an intermediate throw event",
@@ -54,6 +57,7 @@ _POSITIONS = {
         ("none", "message", "signal", "error", "escalation", "compensate", "cancel", "terminate"),
     ),
 }
+_FLOW_ENDS = ("sourceRef", "targetRef")
 _THROWS = ("intermediateThrowEvent", "endEvent")
 
 
@@ -82,10 +86,13 @@ def trigger_position(view: View) -> Faults:
 
 
 def missing_trigger(view: View) -> Faults:
+    # A message flow says well enough what a catch event waits for.
+    receiving = {view.ref(flow, "targetRef") for flow in view.all("messageFlow")}
     for event in view.all(*EVENTS):
-        noun, allowed, tolerated = _position(event)
-        if not view.triggers(event) and "none" not in allowed:
-            yield (breach if "none" in tolerated else error)(
+        noun, allowed, _ = _position(event)
+        implied = tag(event) == "intermediateCatchEvent" and event in receiving
+        if not view.triggers(event) and "none" not in allowed and not implied:
+            yield (invalid if tag(event) == "startEvent" else gap)(
                 event,
                 f"{noun} needs a trigger, and this one has no event definition, so it never "
                 f"happens; give it one: {listed(map(_word, allowed))}",
@@ -134,7 +141,7 @@ def cancel_outside_transaction(view: View) -> Faults:
     for event in view.events_with("cancel", "boundaryEvent"):
         host = view.ref(event, "attachedToRef")
         if tag(host) in ACTIVITIES - {"transaction"}:
-            yield breach(
+            yield invalid(
                 event,
                 f"this cancel boundary event is attached to {the(host)}, which is not a "
                 "transaction; make that a transaction, or use an error event",
@@ -152,7 +159,7 @@ def event_sub_process_start(view: View) -> Faults:
     for scope in filter(is_event_sub_process, view.all(*SUB_PROCESSES)):
         starts = children(scope, "startEvent")
         if not starts:
-            yield breach(
+            yield invalid(
                 scope,
                 "this event sub-process has no start event, so it never runs; "
                 "give it exactly one, with a trigger",
@@ -173,8 +180,8 @@ def escalation_code(view: View) -> Faults:
                 uncoded = not definition.get("escalationRef", "").strip()
             else:
                 uncoded = tag(escalation) == "escalation" and not escalation.get("escalationCode")
-            if uncoded and view.strict(event):
-                yield breach(
+            if uncoded:
+                yield technicality(
                     event,
                     "the escalation that this event throws has no escalationCode; "
                     "name an escalation in escalationRef, and give that a code",
@@ -185,7 +192,7 @@ def timer_values(view: View) -> Faults:
     for timer in view.all("timerEventDefinition"):
         values = children(timer, "timeDate", "timeDuration", "timeCycle")
         if len(given := [tag(value) for value in values if text(value)]) > 1:
-            yield error(
+            yield breach(
                 timer,
                 f"this timer has {listed(given[:3], 'and')} at once, which exclude each other; "
                 "keep only one",
@@ -205,12 +212,23 @@ def message_operation(view: View) -> Faults:
                 )
 
 
-def thrown_message(view: View) -> Faults:
-    sending = {view.ref(flow, "sourceRef") for flow in view.all("messageFlow")}
-    for event in view.events_with("message", *_THROWS):
-        named = (one.get("messageRef") for one in view.definitions_of(event, "message"))
-        if not all(named) and event not in sending:
-            yield formality(event, "this message throw event names no message; add a messageRef")
+def unnamed_message(view: View) -> Faults:
+    """A catch that names no operation either has nothing to wait for, which the reader reports."""
+    drawn = {view.ref(flow, end) for flow in view.all("messageFlow") for end in _FLOW_ENDS}
+    for event in view.events_with("message", *EVENTS):
+        for definition in view.definitions_of(event, "message"):
+            if event in drawn or view.written(definition, "messageRef"):
+                continue
+            if tag(event) in _THROWS:
+                yield formality(
+                    event, "this message throw event names no message; add a messageRef"
+                )
+            elif view.written(definition, "operationRef"):
+                yield technicality(
+                    event,
+                    f"this message {kind(event)} names an operation but no message, which an "
+                    "executable process must; add a messageRef",
+                )
 
 
 def compensation_handler(view: View) -> Faults:
@@ -252,6 +270,6 @@ RULES = (
     escalation_code,
     timer_values,
     message_operation,
-    thrown_message,
+    unnamed_message,
     compensation_handler,
 )

@@ -2,22 +2,23 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator
-from enum import Enum, auto
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from perdure.processes.bpmn.document import Element, flag, id_of, tag
 from perdure.processes.bpmn.rules.view import View
 
+Severity = Literal["error", "warning"] | None
 
-class Level(Enum):
-    ERROR = auto()
-    """The process has no meaning."""
-    BREACH = auto()
-    """Forbidden, but it can be run: an error where `View.strict`, and a warning elsewhere."""
-    WARNING = auto()
-    """Probably a mistake, or a fault in a part that is not run."""
-    FORMALITY = auto()
-    """Against the letter only: a warning where `View.strict`, and nothing elsewhere."""
+
+class Level(NamedTuple):
+    """A fault's severity, by what its process claims to be. Calling one makes a fault."""
+
+    standard: Severity
+    """Executable, and made for no engine in particular."""
+    engine: Severity
+    """Executable, and made for an engine that allows more than the standard does."""
+    drawing: Severity
+    guessable: bool = True
 
     def __call__(self, element: Element, message: str) -> "Fault":
         return Fault(self, element, message)
@@ -32,7 +33,20 @@ class Fault(NamedTuple):
 Faults = Iterator[Fault]
 Rule = Callable[[View], Faults]
 
-error, breach, warning, formality = Level.ERROR, Level.BREACH, Level.WARNING, Level.FORMALITY
+error = Level("error", "error", "error", guessable=False)
+"""The process has no meaning."""
+gap = Level("error", "error", "error")
+"""Something is left out that only a dry run can do without."""
+invalid = Level("error", "error", "warning")
+"""It could be run somehow, but the engines refuse it too."""
+breach = Level("error", "warning", "warning")
+"""The standard forbids it, but it can be run."""
+technicality = Level("error", None, None)
+"""The standard forbids it, but it makes no difference to a run."""
+warning = Level("warning", "warning", "warning")
+"""Probably a mistake, or a fault in a part that is not run."""
+formality = Level("warning", None, None)
+"""Against the letter of the standard, as many real files are."""
 
 LONGEST_QUOTE = 80
 _WORDS = {

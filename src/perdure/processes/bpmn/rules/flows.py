@@ -20,8 +20,10 @@ from perdure.processes.bpmn.rules.faults import (
     breach,
     error,
     formality,
+    invalid,
     kind,
     quoted,
+    technicality,
     the,
     warning,
 )
@@ -176,7 +178,7 @@ def default_flow(view: View) -> Faults:
     for node in view.all(*ACTIVITIES, *GATEWAYS):
         flow = view.ref(node, "default") if node.get("default") else None
         if tag(flow) == "sequenceFlow" and view.ref(flow, "sourceRef") not in (node, None):
-            yield (error if tag(node) in GATEWAYS else breach)(
+            yield (invalid if tag(node) in GATEWAYS else breach)(
                 node,
                 f"the default flow of this {kind(node)}, {quoted(id_of(flow))}, does not leave it; "
                 "name one of its own outgoing flows",
@@ -196,8 +198,8 @@ def lone_conditional_flow(view: View) -> Faults:
 
 def delayed_flow(view: View) -> Faults:
     for flow in view.all("sequenceFlow"):
-        if not flag(flow, "isImmediate", default=True) and view.strict(flow):
-            yield breach(
+        if not flag(flow, "isImmediate", default=True):
+            yield technicality(
                 flow,
                 "isImmediate is false, which a sequence flow of an executable process may not be; "
                 "remove the attribute, and draw whatever happens in between",

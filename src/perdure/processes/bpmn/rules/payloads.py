@@ -10,10 +10,10 @@ from perdure.processes.bpmn.document import EVENTS, Element, child, children, fl
 from perdure.processes.bpmn.rules.data import ASSOCIATIONS, INPUT, OUTPUT, SIDES, Side, declared
 from perdure.processes.bpmn.rules.faults import (
     Faults,
-    breach,
     formality,
     kind,
     quoted,
+    technicality,
     the,
     warning,
 )
@@ -61,7 +61,7 @@ def _mismatch(view: View, one: Element | None, other: Element | None) -> str:
 
 def _carries(view: View, data: Element, payload: Element | None) -> Faults:
     if differs := _mismatch(view, data, payload):
-        yield breach(data, f"{differs}; give both the same item definition")
+        yield technicality(data, f"{differs}; give both the same item definition")
     elif _item(view, payload) is not None and not data.get("itemSubjectRef"):
         yield formality(
             data,
@@ -89,13 +89,13 @@ def message_task_shape(view: View) -> Faults:
         service = tag(task) == "serviceTask"
         subject = f"this {kind(task)} names {'an operation' if service else 'a message'}"
         if len(sets) > 1:
-            yield breach(
+            yield technicality(
                 task,
                 f"{subject}, and so may have only one {side.word} set, but has {len(sets)}; "
                 "merge them",
             )
-        elif len(data) > 1 and not service and not _loops(task):
-            yield breach(
+        elif len(data) > 1 and not service and not _loops(view, task):
+            yield technicality(
                 task,
                 f"{subject}, and so may have only one data {side.word}, but has {len(data)}; "
                 "keep the one that holds the message",
@@ -124,7 +124,7 @@ def event_data(view: View) -> Faults:
                 if name := _PAYLOADS.get(tag(definition)):
                     yield from _carries(view, one, view.ref(definition, name))
         elif data and len(definitions) > 1:
-            yield breach(
+            yield technicality(
                 event,
                 f"this {kind(event)} has {len(definitions)} event definitions, but "
                 f"{_count(len(data), kind(data[0]))}; give it one for each definition, or none",
@@ -136,8 +136,11 @@ def association_type(view: View) -> Faults:
         if children(association, "transformation", "assignment"):
             continue
         source, target = view.ref(association, "sourceRef"), view.ref(association, "targetRef")
-        if differs := _mismatch(view, source, target):
-            yield breach(
+        # In a loop, one end may be the collection and the other its element.
+        if (differs := _mismatch(view, source, target)) and not _loops(
+            view, association.getparent()
+        ):
+            yield technicality(
                 association,
                 f"this data association joins different types: {differs}; "
                 "give both the same item definition, or add a transformation",
@@ -159,9 +162,9 @@ def loop_item_type(view: View) -> Faults:
                 differs
                 and _plain(_structure(view, item)) not in _structure(view, collection).lower()
             ):
-                yield breach(item, f"{subject}: {differs}; give both the same structure")
+                yield technicality(item, f"{subject}: {differs}; give both the same structure")
             elif not differs and definition is not None and flag(definition, "isCollection"):
-                yield breach(
+                yield technicality(
                     item,
                     f"{subject}, but {the(definition)} is itself a collection; "
                     "give it an item definition without isCollection",
@@ -175,9 +178,9 @@ def call_data(view: View) -> Faults:
 
     for call in view.all("callActivity"):
         called = view.ref(call, "calledElement")
-        if called is None or tag(called) not in GLOBAL_TASKS | {"process"} or _loops(call):
+        if called is None or tag(called) not in GLOBAL_TASKS | {"process"} or _loops(view, call):
             continue
-        for side in SIDES if view.strict(call) else ():
+        for side in SIDES:
             here, there = (len(declared(view, one, side.data)) for one in (call, called))
             sets, wanted = (len(declared(view, one, side.set)) for one in (call, called))
             noun = f"data {side.word}"
@@ -189,7 +192,7 @@ def call_data(view: View) -> Faults:
                 difference = f"it has {_count(sets, f'{side.word} set')}, and that has {wanted}"
             else:
                 continue
-            yield breach(
+            yield technicality(
                 call,
                 f"the {noun}s of this call activity do not match those of {the(called)}: "
                 f"{difference}; declare the same in both ioSpecifications",
@@ -216,9 +219,11 @@ def _cannot_pair(given: Counter[str], wanted: Counter[str]) -> bool:
     return unmatched > wanted[""]
 
 
-def _loops(activity: Element) -> bool:
+def _loops(view: View, activity: Element | None) -> bool:
     """If so, it declares its collections beside the data of each instance."""
-    return bool(children(activity, "multiInstanceLoopCharacteristics"))
+    return activity is not None and bool(
+        view.children(activity, "multiInstanceLoopCharacteristics")
+    )
 
 
 def _count(number: int, noun: str) -> str:

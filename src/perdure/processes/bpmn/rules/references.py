@@ -17,8 +17,11 @@ from perdure.processes.bpmn.rules.faults import (
     a,
     breach,
     error,
+    formality,
+    invalid,
     kind,
     quoted,
+    technicality,
     the,
     warning,
     words,
@@ -74,10 +77,10 @@ REFERENCES: dict[str, tuple[Target, Level]] = {
     "oneBehaviorEventRef": (DEFINITION, breach),
     "noneBehaviorEventRef": (DEFINITION, breach),
     "default": (_only("sequenceFlow"), breach),
-    "messageRef": (MESSAGE, error),
-    "signalRef": (_only("signal"), error),
-    "errorRef": (_only("error"), error),
-    "escalationRef": (_only("escalation"), error),
+    "messageRef": (MESSAGE, invalid),
+    "signalRef": (_only("signal"), invalid),
+    "errorRef": (_only("error"), breach),  # Camunda 7 takes any other text for the code
+    "escalationRef": (_only("escalation"), invalid),
     "linkEventDefinition.source": (LINK, breach),
     "linkEventDefinition.target": (LINK, breach),
     "operationRef": (_only("operation"), breach),
@@ -96,10 +99,10 @@ REFERENCES: dict[str, tuple[Target, Level]] = {
     "dataOutputRefs": (_only("dataOutput", "outputDataItem"), breach),
     "optionalOutputRefs": (_only("dataOutput"), breach),
     "whileExecutingOutputRefs": (_only("dataOutput"), breach),
-    "dataInputAssociation.sourceRef": (SOME_DATA, breach),
+    "dataInputAssociation.sourceRef": (SOME_DATA, invalid),
     "dataInputAssociation.targetRef": (SOME_DATA, breach),
     "dataOutputAssociation.sourceRef": (SOME_DATA, breach),
-    "dataOutputAssociation.targetRef": (SOME_DATA, breach),
+    "dataOutputAssociation.targetRef": (SOME_DATA, invalid),
     "resourceRef": (_only("resource"), breach),
     "parameterRef": (_only("resourceParameter"), breach),
     "processRef": (_only("process"), breach),
@@ -190,7 +193,9 @@ def _follow(view: View, holder: Element, key: str, reference: str) -> Faults:
             yield level(holder, f"{subject} {the(found)}, which is the wrong type; {fix}")
     elif view.is_missing(reference) and key not in _TYPE_REFERENCES:
         if key == "default" and tag(holder) in GATEWAYS:
-            level = error
+            level = invalid
+        elif view.namespace(reference) and level is not error and level is not invalid:
+            level = formality  # such as xsd:string, from a namespace that is not imported
         yield level(
             holder,
             f"{subject} {quoted(reference)}, which does not exist; "
@@ -202,11 +207,11 @@ def called_element(view: View) -> Faults:
     for call in view.all("callActivity"):
         called = view.ref(call, "calledElement")
         # Engines look only among processes, so there the same id may mean another file's.
-        if called is None or called is call or not view.strict(call):
+        if called is None or called is call:
             continue
         if tag(called) not in GLOBAL_TASKS | {"process"}:
             inner = "; draw it as a process of its own" if tag(called) in SCOPES else ""
-            yield breach(
+            yield technicality(
                 call,
                 f"the calledElement names {the(called)}, but only a process or a global task "
                 f"can be called{inner or '; name one of those'}",
@@ -227,12 +232,15 @@ def shared_event_definition(view: View) -> Faults:
 
 def unread_import(view: View) -> Faults:
     for element in view.all("import"):
-        yield warning(
-            element,
-            f"the import of {quoted(element.get('location', ''))} is not opened, so neither that "
-            "file nor references into it are checked; name a file with called processes in "
-            "`calls`, and copy in any message, signal or error that is needed",
+        unread = (
+            f"the import {quoted(element.get('location', ''))} is not opened, so nothing checks "
+            "that the file exists, or what is referred to in it"
         )
+        if "BPMN" in element.get("importType", ""):
+            fix = "name it in `calls` to call its processes, and copy in whatever else is needed"
+            yield warning(element, f"{unread}; {fix}")
+        else:
+            yield formality(element, f"{unread}; remove the import unless other tools need it")
 
 
 RULES = (

@@ -21,6 +21,7 @@ from perdure.processes.bpmn.rules.faults import (
     kind,
     listed,
     quoted,
+    technicality,
     the,
     warning,
 )
@@ -89,6 +90,9 @@ _CHOICES: dict[str, tuple[tuple[str, ...], Level]] = {
 
 _MIME_TYPE = re.compile(r"[\w.+-]+/[\w.+-]+\s*(;.*)?")
 _URI = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*:(?:[\w.~:/?#\[\]@!$&'()*+,;=-]|%[0-9A-Fa-f]{2})+")
+_LANGUAGE = re.compile(
+    "feel|juel|xpath|python|jython|java|javascript|js|ecmascript|groovy|j?ruby|mvel", re.IGNORECASE
+)
 _WORD = re.compile(r"[A-Za-z][\w .+#-]*")
 
 _EXPRESSIONS = (
@@ -176,9 +180,16 @@ def text_format(view: View) -> Faults:
 def script_format(view: View) -> Faults:
     for task in view.all("scriptTask", "globalScriptTask"):
         name = "scriptFormat" if tag(task) == "scriptTask" else "scriptLanguage"
-        if any(map(text, children(task, "script"))) and not task.get(name, "").strip():
+        value = task.get(name, "").strip()
+        if not value and any(map(text, children(task, "script"))):
             yield formality(
                 task, f"this script has no {name}, so its language is guessed; name the language"
+            )
+        elif value and not any(form.fullmatch(value) for form in (_MIME_TYPE, _URI, _LANGUAGE)):
+            yield formality(
+                task,
+                f"the {name} {quoted(value)} is neither a MIME type nor the name of a known "
+                "language; write one such as text/x-python or feel",
             )
 
 
@@ -218,16 +229,26 @@ def informal_expression(view: View) -> Faults:
 
 
 def empty_expression(view: View) -> Faults:
-    """Conditions of flows and events, and timers, are judged where they are read."""
-    for expression in view.all(*_ALWAYS_FORMAL, "from", "to", "condition"):
-        owner = expression.getparent()
-        if text(expression) or len(expression) or tag(owner) == "conditionalEventDefinition":
+    for expression in view.all(*_EXPRESSIONS, *_ALWAYS_FORMAL):
+        if text(expression) or len(expression) or _is_run(view, expression):
             continue
-        yield breach(
-            expression,
-            f"the `{tag(expression)}` expression of this {kind(owner)} has an empty body; "
-            "write the expression, or remove it",
-        )
+        needed = tag(expression) in (*_ALWAYS_FORMAL, "from", "to", "condition")
+        if needed or _is_formal(expression):
+            yield (breach if needed else technicality)(
+                expression,
+                f"the `{tag(expression)}` expression of this {kind(expression.getparent())} has "
+                "an empty body; write the expression, or remove it",
+            )
+
+
+def _is_run(view: View, expression: Element) -> bool:
+    """Whether a run needs it, so that its lack is reported where it is read."""
+    owner = expression.getparent()
+    if tag(owner) == "sequenceFlow":
+        source = view.ref(owner, "sourceRef")
+        return source is not None and len(view.outgoing(source)) > 1
+    in_event = tag(owner) in ("conditionalEventDefinition", "timerEventDefinition")
+    return in_event or tag(expression) in ("loopCondition", "loopCardinality")
 
 
 def _is_formal(expression: Element) -> bool:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from functools import cache
+from typing import Literal
 
 from perdure.processes.bpmn.document import (
     FLOW_NODES,
@@ -68,7 +69,8 @@ class View:
         self.definitions = cache(document.definitions)
         self.children = cache(children)
         self.triggers = cache(self._triggers)
-        self.ref = cache(self._ref)
+        self.written = cache(self._written)
+        self.refs = cache(self._refs)
         self._resolve = document.resolve
         ids = Counter(map(id_of, self.elements))
         self.ambiguous = {name for name, count in ids.items() if name and count > 1}
@@ -76,39 +78,44 @@ class View:
 
         marks = [self.root.get("exporter", ""), self.root.get("targetNamespace", "")]
         maker = " ".join([*marks, *self.root.nsmap.values()]).lower()
-        self.for_an_engine = any(engine in maker for engine in _ENGINES)
-        self._executable = {one for one in self.all("process") if flag(one, "isExecutable")}
-        imported = {one.get("namespace") for one in self.all("import")}
-        imported.discard(self.root.get("targetNamespace"))
-        self._imported = {prefix for prefix, uri in self.root.nsmap.items() if uri in imported}
+        self._for_an_engine = any(engine in maker for engine in _ENGINES)
+        self._marked = {one for one in self.all("process") if flag(one, "isExecutable")}
+        own = self.root.get("targetNamespace")
+        self._foreign = {prefix: uri for prefix, uri in self.root.nsmap.items() if uri != own}
+        self._imported = {one.get("namespace", "") for one in self.all("import")}
 
-    def strict(self, element: Element) -> bool:
-        """Whether it claims to be executable by the standard alone, and so is held to that."""
-        if self.for_an_engine:
-            return False
+    def claim(self, element: Element) -> Literal["standard", "engine", "drawing"]:
+        """What its process claims to be. Outside any, what the file's most demanding one does."""
         process = self.process_of(element)
-        return bool(self._executable) if process is None else process in self._executable
+        outside = process is None and (self._marked or not self.all("process"))
+        if outside or process in self._marked:
+            return "engine" if self._for_an_engine else "standard"
+        # Engines take a process that does not say for an executable one.
+        unsaid = not self._marked and process is not None and "isExecutable" not in process.attrib
+        return "engine" if unsaid else "drawing"
 
-    def is_imported(self, reference: str) -> bool:
-        return ":" in reference and reference.partition(":")[0] in self._imported
+    def namespace(self, reference: str) -> str | None:
+        """That of its prefix, unless it is the file's own."""
+        prefix, colon, _ = reference.partition(":")
+        return self._foreign.get(prefix) if colon else None
 
     def resolve(self, reference: str) -> Element | None:
-        unknown = self.is_imported(reference) or reference in self.ambiguous
+        unknown = self.namespace(reference) in self._imported or reference in self.ambiguous
         return None if unknown else self._resolve(reference)
 
     def is_missing(self, reference: str) -> bool:
-        return self._resolve(reference) is None and not self.is_imported(reference)
+        return self._resolve(reference) is None and self.namespace(reference) not in self._imported
 
-    def written(self, element: Element, name: str) -> list[str]:
+    def _written(self, element: Element, name: str) -> list[str]:
         """The references of this name, which the schema makes now an attribute and now children."""
         found = [element.get(name, "").strip(), *map(text, children(element, name))]
         return [one for one in found if one]
 
-    def refs(self, element: Element, name: str) -> list[Element]:
+    def _refs(self, element: Element, name: str) -> list[Element]:
         found = map(self.resolve, self.written(element, name))
         return [one for one in found if one is not None]
 
-    def _ref(self, element: Element | None, name: str) -> Element | None:
+    def ref(self, element: Element | None, name: str) -> Element | None:
         return None if element is None else next(iter(self.refs(element, name)), None)
 
     def _triggers(self, event: Element) -> frozenset[str]:
