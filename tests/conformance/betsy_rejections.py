@@ -11,7 +11,7 @@ from pathlib import Path
 
 from perdure.processes.bpmn import rules
 from perdure.processes.bpmn.document import Document
-from perdure.processes.reading import read_file
+from perdure.processes.reading import problems_of, read_file
 from tests.conformance.score import Score
 
 PART = "betsy"
@@ -180,7 +180,7 @@ def naming(file: Path, constraint: str):
     rule_of = {problem.message: rule for rule, problem in found}
     return [
         problem
-        for problem in read_file(file).problems
+        for problem in problems_of(read_file(file))
         if rule_of.get(problem.message, READER) in names.split("|")
         and re.search(words, problem.message)
     ]
