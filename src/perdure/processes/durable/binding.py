@@ -4,7 +4,6 @@ A job's step records only its own inputs. The rest of what it sees comes from th
 replay rebuilds, so a journal does not repeat every variable for every task.
 """
 
-import copy
 import functools
 import inspect
 from collections.abc import Awaitable, Callable, Mapping
@@ -20,17 +19,29 @@ from perdure.processes.kernel.state import Values
 from perdure.processes.model import Node
 from perdure.workflows.attempts import current_attempt
 from perdure.workflows.definitions import Body, Definition, Step
+from perdure.workflows.placing import Placing
 from perdure.workflows.retry import Retry
+from perdure.workflows.signature import Signature
 
 Updates = Mapping[str, Any] | None
 Handler = Callable[[Job], Updates | Awaitable[Updates]] | Step[[Job], Any]
 
 
-async def _job(inputs: Values | None = None, progress: Any = None) -> Reply:
-    raise NotImplementedError  # it lends its signature to the step of every job
+async def _any_job(inputs: Values) -> Reply:
+    raise NotImplementedError  # it only lends its signature
 
 
-_JOB: Step[..., Reply] = Step(_job)
+class _JobStep(Step[..., Reply]):
+    """One is made for each job, so it shares all that it can."""
+
+    signature = Signature(_any_job, "a task", {})
+    placing = Placing()
+    heartbeat_ms = None
+    transactional = False
+
+    def __init__(self, node: Node, body: Body, retry: Retry | None) -> None:
+        self.name, self.label = node.id, f"task {node.shown_as!r}"
+        self.body, self.retry = body, retry and _sparing_errors(retry)
 
 
 @dataclass(frozen=True)
@@ -50,39 +61,40 @@ class Binding:
         wanted = node.action is None or performing.wants_handler(node.action, self.policy)
         return self.handlers["*"] if wanted else None
 
-    def step(self, node: Node, attempts: int, variables: Values) -> Step[..., Reply]:
-        step, handler = copy.copy(_JOB), self.handler(node)
-        step.name, step.label = node.id, f"task {node.shown_as!r}"
+    def step(self, node: Node, attempts: int, variables: Values, progress: Any) -> Step[..., Reply]:
+        handler = self.handler(node)
         retry = Retry(attempts, node.backoff_ms / 1000, factor=1) if attempts > 1 else None
         if handler is None:
-            step.body = Body(functools.partial(self._by_itself, node, variables), threaded=False)
-        else:
-            if isinstance(handler, Step):
-                body, retry, step.timeout_ms = (
-                    handler.body,
-                    handler.retry or retry,
-                    handler.timeout_ms,
-                )
-                step.heartbeat_ms, step.transactional = handler.heartbeat_ms, handler.transactional
-            else:
-                body = Body(handler, threaded=not _is_async(handler))
-            call = functools.partial(self._by_handler, body.fn, node, variables)
-            step.body = Body(
-                call if body.threaded else functools.partial(_awaited, call), body.threaded
-            )
-        step.retry = retry and _sparing_errors(retry)
+            body = Body(functools.partial(self._by_itself, node, variables, progress), False)
+            return _JobStep(node, body, retry)
+        own = handler.body if isinstance(handler, Step) else Body(handler, not _is_async(handler))
+        call = self._by_function if own.threaded else self._by_coroutine
+        body = Body(functools.partial(call, own.fn, node, variables), own.threaded)
+        if not isinstance(handler, Step):
+            return _JobStep(node, body, retry)
+        step = _JobStep(node, body, handler.retry or retry)
+        step.timeout_ms, step.heartbeat_ms = handler.timeout_ms, handler.heartbeat_ms
+        step.transactional = handler.transactional
         return step
 
-    def _by_handler(
-        self, handler: Callable[[Job], Any], node: Node, variables: Values, **_: Any
-    ) -> Reply | Awaitable[Reply]:
+    def _job(self, node: Node, variables: Values) -> Job:
         more = performing.job_fields(node.action, self.secrets) if node.action else {}
         given = Variables(variables)
-        updates = handler(Job(node.shown_as, node.name, node.type, given, {**node.headers}, **more))
+        return Job(node.shown_as, node.name, node.type, given, {**node.headers}, **more)
+
+    def _by_function(
+        self, handler: Callable[[Job], Any], node: Node, variables: Values, inputs: Values
+    ) -> Reply | Awaitable[Reply]:
+        updates = handler(self._job(node, variables))
         return _reply_later(updates) if inspect.isawaitable(updates) else _reply(updates)
 
+    async def _by_coroutine(
+        self, handler: Callable[[Job], Any], node: Node, variables: Values, inputs: Values
+    ) -> Reply:
+        return _reply(await handler(self._job(node, variables)))
+
     async def _by_itself(
-        self, node: Node, variables: Values, inputs: Any = None, progress: Any = None
+        self, node: Node, variables: Values, progress: Any, inputs: Values
     ) -> Reply:
         if node.action is not None:
             action, policy = node.action, self.policy
@@ -131,11 +143,6 @@ def _sparing_errors(retry: Retry) -> Retry:
     return Retry(
         retry.attempts, retry.backoff, retry.factor, retry.max_backoff, (BpmnError, *others)
     )
-
-
-async def _awaited(call: Callable[..., Any], **arguments: Any) -> Reply:
-    reply: Reply = await call(**arguments)
-    return reply
 
 
 async def _reply_later(updates: Awaitable[object]) -> Reply:

@@ -95,8 +95,9 @@ class Driver:
 
     def _try_to_roll_over(self) -> None:
         host, invocations = self._host, self._instance.invocations
-        children = {wait: it for wait, it in host.running.items() if it.child_key and it.attempt}
-        if len(children) == len(invocations.open):
+        only_children = len(host.calls.waits) == len(invocations.open)
+        if only_children and all(it.attempt for it in reversed(host.running.values())):
+            children = host.running
             saved = Saved(self._kernel.state, troubles=host.calls.troubles)
             saved.children = {wait: invocations.id_of(it) for wait, it in children.items()}
             try:

@@ -128,9 +128,9 @@ class EngineHost:
             call = self.calls.start(wait)
         else:
             visible, own = self.kernel.variables(wait)
-            step = self._binding.step(self._process.nodes[wait.node], wait.attempts, visible)
-            given = {"inputs": own, "progress": self.kernel.state.tokens[wait.token].progress}
-            call = invocations.schedule(step, (), {name: it for name, it in given.items() if it})
+            node, token = self._process.nodes[wait.node], self.kernel.state.tokens[wait.token]
+            step = self._binding.step(node, wait.attempts, visible, token.progress)
+            call = invocations.schedule(step, (own,), {})
         call.on_done = functools.partial(self._call_ended, wait.id)
         self.running[wait.id] = call
 
