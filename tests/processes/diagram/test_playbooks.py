@@ -107,3 +107,8 @@ STEP = st.fixed_dictionaries(
 def test_whatever_a_playbook_holds_its_steps_are_drawn(id, steps):
     picture = Picture(from_playbook({"id": id, "workflow": steps}), finished={"a": 2}, failed=["b"])
     assert {"a", "b"} & steps.keys() <= picture.elements.keys()
+
+
+def test_each_playbook_of_a_file_has_its_own_picture_even_if_ids_repeat():
+    stored = from_playbook(*({"id": id, "workflow": {"a": {"name": id}}} for id in "pq"))
+    assert [Picture(stored, id).words("a") for id in "pq"] == [["p"], ["q"]]

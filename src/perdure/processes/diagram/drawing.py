@@ -116,6 +116,8 @@ class Drawing(Part, frozen=True):
     links: tuple[Link, ...] = ()
     planes: tuple[Plane, ...] = ()
     playbook: bool = False
+    others: tuple["Drawing", ...] = ()
+    """Further playbooks in the same file. They are kept apart, since steps' ids may repeat."""
 
 
 def stored(drawing: Drawing) -> Raw:

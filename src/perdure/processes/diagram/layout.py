@@ -286,7 +286,7 @@ class _Layout:
             y += _GAP
             while waiting and waiting[-1].band == number:
                 whole = hull(rows[row := waiting.pop()])
-                self.ys[row], y = y - whole.y, y + whole.height + (_GAP if whole.width else 18)
+                self.ys[row], y = y - whole.y, y + whole.height + _GAP + 4
             x, top = left, y
             for id in band.loose:
                 extent = extents[id]

@@ -20,7 +20,8 @@ _LARGEST = 8000  # pixels a side; a larger picture is scaled, since rasterisers 
 
 def svg(drawing: Raw, process_id: str, marks: Marks) -> str:
     """If the drawing has no such process, it shows all that it has."""
-    index = Index(msgspec.json.decode(drawing, type=Drawing))
+    first = msgspec.json.decode(drawing, type=Drawing)
+    index = Index(next((each for each in first.others if process_id in each.processes), first))
     marked = states(index, marks)
     shown = list(sheets(index, process_id))
     page, y = Canvas(), float(_MARGIN)

@@ -5,6 +5,7 @@ from itertools import islice
 from typing import Any
 
 from msgspec import Raw
+from msgspec.structs import replace
 
 from perdure.processes.diagram.drawing import (
     Box,
@@ -50,7 +51,12 @@ _EXITS = {
 }
 
 
-def from_playbook(playbook: dict[str, Any]) -> Raw:
+def from_playbook(playbook: dict[str, Any], *others: dict[str, Any]) -> Raw:
+    """`others` are those that share its file."""
+    return stored(replace(_drawing(playbook), others=tuple(map(_drawing, others))))
+
+
+def _drawing(playbook: dict[str, Any]) -> Drawing:
     playbook = _object(playbook)
     id = label(playbook.get("id")) or "playbook"
     steps = {label(key): _object(step) for key, step in _object(playbook.get("workflow")).items()}
@@ -72,7 +78,7 @@ def from_playbook(playbook: dict[str, Any]) -> Raw:
     places = [Place(key, box) for key, box in boxes.items()]
     planes = (Plane(id, tuple(places), tuple(routes)),) if places else ()
     names = {id: label(playbook.get("name"))}
-    return stored(Drawing(names, tuple(shapes), tuple(links), planes, playbook=True))
+    return Drawing(names, tuple(shapes), tuple(links), planes, playbook=True)
 
 
 def _object(value: object) -> dict[str, Any]:

@@ -94,7 +94,7 @@ def _visible(index: Index, plane: Plane) -> Plane:
 def _sheet(index: Index, plane: Plane, title: str) -> Sheet:
     figures = [(index.shapes[place.id], place) for place in plane.places]
     solid = [place.box for shape, place in figures if not is_ground(shape, place)]
-    if len(solid) > _MOST_OBSTACLES:
+    if len(solid) > _MOST_OBSTACLES or len(index.links) > 4 * _MOST_OBSTACLES:
         solid = []
     lines = [
         (link, replace(route, label=beside_line(link.name, route, solid)) if link.name else route)
