@@ -24,10 +24,10 @@ from perdure.processes.kernel.state import (
 from perdure.processes.model import Node
 from perdure.processes.references import fixed_value
 
-MOST_TOKENS = 500_000
 DEEPEST_TOKEN = 200
 MOST_WORK = 2_000_000
-"""For one input. A stage counts as one, and so do ten steps of an expression."""
+"""For one input. A stage counts as one, and so do a new token and ten steps of an expression."""
+_MORE_PER_TOKEN = 20
 _WORK_PER_TURN = 20_000
 
 STAGES: dict[Stage, Callable[[Run, Token], None]] = {
@@ -54,7 +54,7 @@ class Kernel:
         self.state = state
         self.run = run(graph, state, host)
         self._stages = 0
-        self._work_at_input = 0
+        self._allow_work()
 
     # Beginning
 
@@ -67,7 +67,8 @@ class Kernel:
             spec = run.process.nodes[at].triggers[trigger]
             name = str(fixed_value(spec.name))
             root.seen[at] = {trigger: catching.as_variables(name, payload, spec.variable)}
-            root.variables |= root.seen[at][trigger]  # event sub-processes may correlate on them
+            if not run.process.nodes[at].maps_result:  # other events may correlate on them
+                root.variables |= root.seen[at][trigger]
         run.then(root, "prepare")
 
     def resume(self) -> None:
@@ -81,7 +82,7 @@ class Kernel:
         """`value` is a job's `Reply`, a payload, or the variables from a child or a person."""
         run, wait = self.run, self.state.waits[wait_id]
         token = self.state.tokens[wait.token]
-        self._work_at_input = self._work
+        self._allow_work()
         if isinstance(wait, Timer | Receive):
             catching.happened(run, wait, value)
             return
@@ -95,37 +96,46 @@ class Kernel:
         if reply.question is not None:  # its progress counts only once the person agrees
             run.wait(Ask(run.new_id(), token.id, wait.node, reply.question, reply.progress))
         else:
+            once = isinstance(wait, Ask) and wait.question.once
+            token.rewind = (token.rewind or [token.progress]) if once else []
             token.progress = reply.progress
             run.then(token, "finish" if reply.progress is None else "work")
 
     def fail(self, wait_id: int, error: Exception) -> None:
         wait = self.state.waits[wait_id]
-        self._work_at_input = self._work
+        self._allow_work()
         self.run.drop(wait)
-        throwing.fail(self.run, self.state.tokens[wait.token], error)
+        token = self.state.tokens[wait.token]
+        if token.rewind:
+            token.progress = token.rewind.pop()
+        throwing.fail(self.run, token, error)
 
     def signal(self, name: str, payload: Any) -> None:
         """For all the events that are waiting for it."""
-        self._work_at_input = self._work
+        self._allow_work()
         throwing.signal(self.run, name, payload)
 
     def escalated(self, child: int, code: str, variables: Values) -> None:
         token = self.state.tokens[self.state.waits[child].token]
+        self._allow_work()
         throwing.escalate(self.run, token, code, variables)
 
     def retry(self, variables: Values) -> None:
         """Set variables, and let each token that has an incident take its stage again."""
         run = self.run
-        self._work_at_input = self._work
+        self._allow_work()
+        settable = {it: variables[it] for it in variables if it not in run.process.constants}
         for incident in list(run.incidents.values()):
             token = self.state.tokens[incident.token]
             run.drop(incident)
-            is_root, inputs = token.parent is None, run.node(token).inputs
-            if token.stage == "work" and token.progress is None and inputs and not is_root:
-                token.variables, token.stage = {}, "prepare"
-            elif token.stage == "throw" and _leads_back(run.node(token)):
+            node, unbegun = run.node(token), token.stage in ("prepare", "work")
+            if unbegun and token.progress is None and node.inputs and token.parent is not None:
+                run.assign(run.parent(token), settable)
+                targets = (it.target for it in node.inputs)
+                token.variables = {it: settable[it] for it in targets if it in settable}
+                token.stage = "prepare"
+            elif token.stage == "throw" and _leads_back(node):
                 token.stage = "finish"
-            settable = {it: variables[it] for it in variables if it not in run.process.constants}
             run.assign(token, settable)
             token.result = {name: settable.get(name, it) for name, it in token.result.items()}
             run.then(token, token.stage)
@@ -136,7 +146,7 @@ class Kernel:
         """False if it has more to do, after a pause that lets other work run."""
         run, pause_at = self.run, self._work + _WORK_PER_TURN
         while not self.ended:
-            if run.watches_stale:
+            if run.stale:
                 catching.check_watches(run)
             if not (queue := run.agenda or run.later):
                 break
@@ -148,10 +158,14 @@ class Kernel:
                 throwing.give_up(run, token, ProcessError(limit))  # a catch could loop for ever
                 continue
             try:
-                STAGES[token.stage](run, token)
+                self.take(token)
             except PerdureError as error:
                 throwing.fail(run, token, error)
         return True
+
+    def take(self, token: Token) -> None:
+        """One stage. A dry run steps in here."""
+        STAGES[token.stage](self.run, token)
 
     # Looking
 
@@ -173,13 +187,15 @@ class Kernel:
 
     @property
     def _work(self) -> int:
-        return self._stages + self.run.context.spent // 10
+        return self._stages + self.state.last_id + self.run.context.spent // 10
+
+    def _allow_work(self) -> None:
+        self._work_at_input, self._most_tokens = self._work, 0
 
     def _limit_reached(self, token: Token) -> str | None:
-        if self._work - self._work_at_input > MOST_WORK:
+        self._most_tokens = max(self._most_tokens, len(self.state.tokens))
+        if self._work - self._work_at_input > MOST_WORK + _MORE_PER_TOKEN * self._most_tokens:
             return "It goes round and round without waiting for anything. Check the loop's exit."
-        if token.stage == "enter" and len(self.state.tokens) > MOST_TOKENS:
-            return f"The instance has more than {MOST_TOKENS:,} tokens. Look for a split in a loop."
         if token.depth > DEEPEST_TOKEN:
             return f"Scopes are nested more than {DEEPEST_TOKEN} deep. Use a loop to go back."
         return None
