@@ -114,3 +114,8 @@ def test_sub_processes_nest_as_deep_as_the_limit():
 )
 def test_what_is_not_bpmn_is_explained(data, cause):
     assert cause in refusal(data)
+
+
+def test_a_very_long_id_is_refused():
+    task = f'<task id="{"a" * (parsing.LONGEST_ID + 1)}"/>'
+    assert "shorten it" in refusal(definitions(process(task)).encode())

@@ -12,6 +12,7 @@ Element = etree._Element
 
 DEEPEST = 100
 MOST_ELEMENTS = 500_000
+LONGEST_ID = 500
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _BEGINNINGS = (
@@ -116,7 +117,7 @@ def _survey(data: bytes) -> list[int]:
                 parser.CurrentLineNumber,
             )
 
-    def enter(name: str, attributes: object) -> None:
+    def enter(name: str, attributes: dict[str, str]) -> None:
         nonlocal depth
         depth += 1
         lines.append(parser.CurrentLineNumber)
@@ -126,6 +127,8 @@ def _survey(data: bytes) -> list[int]:
                 "move inner sub-processes into processes of their own, and call them",
                 lines[-1],
             )
+        if len(attributes.get("id", "")) > LONGEST_ID:  # every problem and entry would repeat it
+            raise Unreadable(f"an id has more than {LONGEST_ID} characters; shorten it", lines[-1])
         if len(lines) > MOST_ELEMENTS:
             raise Unreadable(
                 f"the file has more than {MOST_ELEMENTS:,} XML elements; "

@@ -33,7 +33,7 @@ def read(data: bytes, file: str, trusted_keys: Sequence[bytes] = ()) -> Reading:
     except Unreadable as error:
         reading.problems.append(Problem("error", None, error.line, error.message))
         return reading
-    ids = set()
+    ids, drawn = set(), []
     for source in sources:
         id = source.label("id") or PurePath(file).stem
         source = replace(source, process=id)
@@ -46,7 +46,8 @@ def read(data: bytes, file: str, trusted_keys: Sequence[bytes] = ()) -> Reading:
         reading.secrets.update(secrets)
         workflow = source.data.get("workflow")
         reading.nodes += len(workflow) if isinstance(workflow, dict) else 0
-        reading.drawing = reading.drawing or diagram.from_playbook({**source.data, "id": id})
+        drawn.append({**source.data, "id": id})
+    reading.drawing = diagram.from_playbook(*drawn)
     reading.problems[:] = sorted(dict.fromkeys(reading.problems), key=lambda it: it.line or 0)
     return reading
 
