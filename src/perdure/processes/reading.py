@@ -39,6 +39,7 @@ def read_file(path: FilePath, trusted_keys: Sequence[bytes] = ()) -> Reading:
         from perdure.processes import bpmn
 
         reading = bpmn.read(data, name)
+        reading.problems = [replace(it, message=_sentence(it.message)) for it in reading.problems]
         if trusted_keys:
             message = "Only signed files are to run, and BPMN has no signatures. Trust no keys."
             reading.problems.append(Problem("error", None, None, message))
@@ -122,3 +123,7 @@ def _unstartable(process: Process) -> Iterator[Problem]:
 
 def _unreadable(message: str) -> Reading:
     return Reading(problems=[Problem("error", None, None, message)])
+
+
+def _sentence(clause: str) -> str:
+    return f"{clause[:1].upper()}{clause[1:].removesuffix('.')}."
