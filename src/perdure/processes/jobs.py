@@ -30,6 +30,8 @@ class Question(Struct, frozen=True, omit_defaults=True):
     kind: str
     """`manual` or `approval`."""
     details: dict[str, Any] = {}
+    once: bool = False
+    """The answer covers one try. If the job then fails, a retry begins before the question."""
 
 
 class Reply(Struct, frozen=True, omit_defaults=True):

@@ -161,7 +161,8 @@ def _approval(item: Item, filler: Filler) -> Question:
     rest = _details(item, Filler(filler.action, filler.variables, filler.policy, keeps_unset=True))
     if runs:
         rest.pop("out_args", None)  # the output sets them
-    return Question("approval", {"command": command, "on": on, "runs": runs, "note": note} | rest)
+    details = {"command": command, "on": on, "runs": runs, "note": note} | rest
+    return Question("approval", details, once=runs)
 
 
 def _details(item: Item, filler: Filler) -> dict[str, Any]:

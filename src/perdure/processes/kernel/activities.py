@@ -1,10 +1,11 @@
 """What a token does inside a node: takes its inputs, does the work, and gives its outputs."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
-from perdure.errors import PerdureError, ProcessError
-from perdure.processes.expressions import UnsetVariable
+from perdure.errors import ProcessError
+from perdure.processes.expressions import ExpressionError, UnsetVariable
 from perdure.processes.jobs import Question
 from perdure.processes.kernel import catching
 from perdure.processes.kernel.run import Run, unfit
@@ -19,16 +20,17 @@ def arm(run: Run, token: Token) -> None:
     if node.boundaries:
         catching.listen(run, token, node.boundaries)
     if node.loop is None:
-        run.then(token, "prepare")
+        run.go_on(token, "prepare" if node.inputs else "work")
     else:
-        run.then(token, "fan_out" if isinstance(node.loop, ForEach) else "repeat")
+        run.go_on(token, "fan_out" if isinstance(node.loop, ForEach) else "repeat")
 
 
 def prepare(run: Run, token: Token) -> None:
     if inputs := run.node(token).inputs:
-        token.variables |= mapped(run, inputs, run.visible(token))
-        run.watches_stale = True
-    run.then(token, "work")
+        given = token.variables if token.parent is not None else {}  # by an operator, for a retry
+        wanted = [it for it in inputs if it.target not in given]
+        run.store(token, mapped(run, wanted, run.visible(token)))
+    run.go_on(token, "work")
 
 
 def work(run: Run, token: Token) -> None:
@@ -45,13 +47,15 @@ def work(run: Run, token: Token) -> None:
 
 def finish(run: Run, token: Token) -> None:
     node, result = run.node(token), token.result
-    run.drop_waits(token)
+    if token.waits:
+        run.drop_waits(token)
     outputs = mapped(run, node.outputs, run.visible(token, result)) if node.outputs else {}
-    if not node.maps_result:
+    if result and not node.maps_result:
         run.assign(token, result)
-    run.assign(token if token.parent is None else run.parent(token), outputs)
+    if outputs:
+        run.assign(token if token.parent is None else run.parent(token), outputs)
     token.result = {}
-    run.then(token, "leave")
+    run.go_on(token, "leave")
 
 
 def proceed(run: Run, scope: Token) -> None:
@@ -59,8 +63,7 @@ def proceed(run: Run, scope: Token) -> None:
     if scope.pending:
         run.spawn(scope, scope.pending.pop(0), "enter")
     else:
-        scope.stage = "finish"
-        finish(run, scope)
+        run.go_on(scope, "finish")
 
 
 def mapped(run: Run, assignments: Sequence[Assignment], variables: Values) -> Values:
@@ -89,26 +92,39 @@ def _with_part(whole: Any, path: Sequence[str], value: Any) -> Any:
 
 
 def _pass(run: Run, token: Token, node: Node) -> None:
-    run.then(token, "finish")
+    run.go_on(token, "finish")
 
 
 def _throw(run: Run, token: Token, node: Node) -> None:
-    token.stage = "throw"
-    sends = any(it.kind in ("message", "signal") for it in node.triggers)
-    (run.later if sends else run.agenda)[token.id] = token
+    if any(it.kind in ("message", "signal") for it in node.triggers):
+        token.stage, run.later[token.id] = "throw", token
+    else:
+        run.go_on(token, "throw" if node.triggers else "finish")
+
+
+def _start(run: Run, token: Token, node: Node) -> None:
+    (_catch if token.seen else _pass)(run, token, node)
 
 
 def _catch(run: Run, token: Token, node: Node) -> None:
-    catching.listen(run, token, [node.id])
-
-
-def _race(run: Run, token: Token, node: Node) -> None:
-    catching.listen(run, token, [flow.target for flow in node.flows])
+    events = [flow.target for flow in node.flows] if node.kind == "race" else [node.id]
+    if not token.seen:
+        catching.listen(run, token, events)
+        return
+    ((event_id, seen),) = token.seen.items()  # the trigger that has started the process
+    ((index, values),) = seen.items()
+    event = run.process.nodes[event_id]
+    if node.all_triggers or event.all_triggers:
+        catching.listen(run, token, events)
+    catching.fire(run, catching.Catcher(token, event, index), values)
 
 
 def _ask(run: Run, token: Token, node: Node) -> None:
     variables = run.visible(token)
-    details = {name: run.value(expr, variables) for name, expr in node.details.items()}
+    details = {}
+    for name, expr in node.details.items():
+        with contextlib.suppress(ExpressionError):  # an unset assignee leaves it unassigned
+            details[name] = run.value(expr, variables)
     if token.variables:
         details["inputs"] = dict(token.variables)
     question = Question("user", {name: it for name, it in details.items() if it is not None})
@@ -124,41 +140,30 @@ def _call(run: Run, token: Token, node: Node) -> None:
 
 
 def _open_scope(run: Run, token: Token, node: Node) -> None:
-    is_listener = token.via in run.process.nodes and run.process.nodes[token.via].owner == node.id
-    if token.parent is None and token.seen:
-        _start_by_trigger(run, token, node)
-        return
-    entries = [token.via] if is_listener else _entries(run, token, node)
-    catching.listen(run, token, node.listeners)
+    nodes, seen = run.process.nodes, token.seen if token.parent is None else {}
+    if seen:
+        entries = [_waiting_place(run, *seen)]
+    elif token.via in nodes and nodes[token.via].owner == node.id:
+        entries = [token.via]
+    else:
+        entries = _entries(run, token, node)
+    if not any(nodes[it].kind == "start" and nodes[it].outputs for it in entries):
+        catching.open_listeners(run, token)  # else they may correlate on what those set
     if node.ad_hoc is not None and node.ad_hoc.sequential:
         entries, token.pending = [], entries
     for entry in entries:
-        run.spawn(token, entry, "enter").result = token.result
+        first = run.spawn(token, entry, "enter")
+        first.result, first.seen = token.result, dict(seen)
     token.result = {}
+    seen.clear()
     run.then(token, "proceed")
 
 
-def _start_by_trigger(run: Run, root: Token, node: Node) -> None:
-    """The token is put where it would have waited, and is given the trigger that has come."""
-    ((event_id, seen),) = root.seen.items()
-    ((index, values),) = seen.items()
-    event, nodes = run.process.nodes[event_id], run.process.nodes
-    races = (it for it in run.process.starts if nodes[it].kind == "race")
-    race = next((it for it in races if any(f.target == event_id for f in nodes[it].flows)), None)
-    catching.listen(run, root, node.listeners)
-    root.seen, root.stage = {}, "proceed"
-    token = run.spawn(root, race or event_id, "work")
-    del run.agenda[token.id]
-    token.seen[event_id] = seen
-    try:
-        if event.all_triggers or (race and nodes[race].all_triggers):
-            catching.listen(
-                run, token, [it.target for it in nodes[race].flows] if race else [event_id]
-            )
-    except PerdureError:
-        run.then(token, "work")  # it fails again there, as that token's own incident
-    else:
-        catching.fire(run, catching.Catcher(token, event, index), values)
+def _waiting_place(run: Run, event: str) -> str:
+    """Where a token would have waited for an event that starts the process."""
+    races = (run.process.nodes[it] for it in run.process.starts)
+    ours = (it for it in races if it.kind == "race" and any(f.target == event for f in it.flows))
+    return next((it.id for it in ours), event)
 
 
 def _entries(run: Run, token: Token, node: Node) -> list[str]:
@@ -185,9 +190,10 @@ def _entries(run: Run, token: Token, node: Node) -> list[str]:
 
 
 _WORK: dict[NodeKind, Callable[[Run, Token, Node], None]] = {
+    "start": _start,
     "throw": _throw,
     "catch": _catch,
-    "race": _race,
+    "race": _catch,
     "person": _ask,
     "call": _call,
     "scope": _open_scope,

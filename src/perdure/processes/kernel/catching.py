@@ -44,6 +44,12 @@ def listen(run: Run, token: Token, events: Sequence[str]) -> None:
         run.wait(wait)
 
 
+def open_listeners(run: Run, scope: Token) -> None:
+    if not scope.listening:
+        listen(run, scope, run.node(scope).listeners)
+        scope.listening = True
+
+
 def address(run: Run, trigger: Trigger, variables: Values) -> tuple[str, str]:
     """The name of a message or a signal, and its correlation key."""
     name = run.text(trigger.name, variables, f"The name of the {trigger.kind}")
@@ -85,8 +91,8 @@ def as_variables(name: str, payload: Any, variable: str = "") -> Values:
 
 def check_watches(run: Run) -> None:
     """A conditional event fires when its condition becomes true."""
-    run.watches_stale = False
-    for watch in list(run.watches.values()):
+    stale, run.stale = run.stale, {}
+    for watch in (stale[it] for it in sorted(stale)):
         if watch.id in run.watches:
             condition = run.process.nodes[watch.node].triggers[watch.trigger].value
             met = condition is not None and is_met(run, run.state.tokens[watch.token], condition)

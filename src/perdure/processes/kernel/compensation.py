@@ -2,14 +2,17 @@
 
 from perdure.processes.kernel import catching
 from perdure.processes.kernel.run import Run
-from perdure.processes.kernel.state import Completed, Token
+from perdure.processes.kernel.state import Completed, Token, Values
 from perdure.processes.model import Trigger
 
 
 def remember(run: Run, token: Token) -> None:
-    """Each pass of a loop is undone by itself, and sees the variables that were its own."""
+    """A pass of a loop that is undone by itself sees the variables that were its own."""
     node = run.node(token)
-    if not (node.compensation or token.done) or token.loop is not None or token.interrupted:
+    if token.interrupted:
+        return
+    as_one = bool(node.compensation) and run.process.nodes[node.compensation].loop is not None
+    if node.loop is not None and (token.role == "inner") == as_one:
         return
     scope, variables = run.parent(token), token.variables
     if token.role == "inner":
@@ -38,20 +41,25 @@ def undo(run: Run, token: Token) -> None:
             token.variables, token.done = dict(latest.variables), latest.inner
             run.spawn(token, handler, "arm")
             return
-        token.undo += [
-            Completed(it.node, latest.variables | it.variables, it.inner) for it in latest.inner
-        ]
+        token.undo += _seeing(latest.variables, latest.inner)
     run.remove(token)
 
 
+def _seeing(variables: Values, done: list[Completed]) -> list[Completed]:
+    """With the variables of the scope that they were in, which has gone."""
+    return [Completed(it.node, variables | it.variables, it.inner) for it in done]
+
+
 def cancel(run: Run, thrower: Token) -> None:
-    found, transaction = catching.catcher(run, thrower, "cancel"), run.parent(thrower)
-    while found is not None and transaction.node != found.token.node:
-        transaction = run.parent(transaction)
+    found = catching.catcher(run, thrower, "cancel")
+    transaction = run.parent(thrower) if found is None else found.token
+    done, transaction.done = transaction.done, []
+    for item in transaction.children if transaction.loop is not None else ():
+        for inner in (run.state.tokens[it] for it in run.state.tokens[item].children):
+            done += _seeing(run.parent(inner).variables | inner.variables, inner.done)
     catching.interrupt(run, transaction)
     transaction.stage = "cancelled"
-    undoer = run.spawn(transaction, thrower.node, "undo", "undo")
-    undoer.undo, transaction.done = transaction.done, []
+    run.spawn(transaction, thrower.node, "undo", "undo").undo = done
 
 
 def cancelled(run: Run, transaction: Token) -> None:

@@ -26,9 +26,11 @@ from perdure.processes.references import fixed_value
 
 DEEPEST_TOKEN = 200
 MOST_WORK = 2_000_000
-"""For one input. A stage counts as one, and so do a new token and ten steps of an expression."""
+"""For one input. A turn counts as one, and so do a new token and ten steps of an expression."""
 _MORE_PER_TOKEN = 20
-_WORK_PER_TURN = 20_000
+_WORK_BETWEEN_PAUSES = 20_000
+_ENDLESS = "It goes round and round without waiting for anything. Check the loop's exit."
+_TOO_DEEP = f"Scopes are nested more than {DEEPEST_TOKEN} deep. Use a loop to go back."
 
 STAGES: dict[Stage, Callable[[Run, Token], None]] = {
     "enter": routing.enter,
@@ -53,7 +55,7 @@ class Kernel:
     def __init__(self, graph: Graph, state: State, host: Host, run: type[Run] = Run) -> None:
         self.state = state
         self.run = run(graph, state, host)
-        self._stages = 0
+        self._turns = 0
         self._allow_work()
 
     # Beginning
@@ -83,7 +85,7 @@ class Kernel:
         run, wait = self.run, self.state.waits[wait_id]
         token = self.state.tokens[wait.token]
         self._allow_work()
-        if isinstance(wait, Timer | Receive):
+        if isinstance(wait, (Timer, Receive)):
             catching.happened(run, wait, value)
             return
         run.drop(wait)
@@ -144,21 +146,25 @@ class Kernel:
 
     def advance(self) -> bool:
         """False if it has more to do, after a pause that lets other work run."""
-        run, pause_at = self.run, self._work + _WORK_PER_TURN
-        while not self.ended:
+        run, pause_at = self.run, self._work() + _WORK_BETWEEN_PAUSES
+        while run.result is None and run.error is None:
             if run.stale:
                 catching.check_watches(run)
             if not (queue := run.agenda or run.later):
                 break
-            if self._work > pause_at:
+            if (work := self._work()) > pause_at:
                 return False
             _, token = queue.popitem(last=False)
-            self._stages += 1
-            if (limit := self._limit_reached(token)) is not None:
-                throwing.give_up(run, token, ProcessError(limit))  # a catch could loop for ever
+            self._turns += 1
+            if (work > self._most_work and self._is_endless(work)) or token.depth > DEEPEST_TOKEN:
+                reason = _TOO_DEEP if token.depth > DEEPEST_TOKEN else _ENDLESS
+                throwing.give_up(run, token, ProcessError(reason))  # a catch could loop for ever
                 continue
+            run.goes_on = True
             try:
-                self.take(token)
+                while run.goes_on:
+                    run.goes_on = False
+                    self.take(token)
             except PerdureError as error:
                 throwing.fail(run, token, error)
         return True
@@ -185,20 +191,18 @@ class Kernel:
 
     # Inside
 
-    @property
     def _work(self) -> int:
-        return self._stages + self.state.last_id + self.run.context.spent // 10
+        return self._turns + self.state.last_id + self.run.context.spent // 10
 
     def _allow_work(self) -> None:
-        self._work_at_input, self._most_tokens = self._work, 0
+        self._most_work, self._tokens_allowed_for = self._work() + MOST_WORK, 0
 
-    def _limit_reached(self, token: Token) -> str | None:
-        self._most_tokens = max(self._most_tokens, len(self.state.tokens))
-        if self._work - self._work_at_input > MOST_WORK + _MORE_PER_TOKEN * self._most_tokens:
-            return "It goes round and round without waiting for anything. Check the loop's exit."
-        if token.depth > DEEPEST_TOKEN:
-            return f"Scopes are nested more than {DEEPEST_TOKEN} deep. Use a loop to go back."
-        return None
+    def _is_endless(self, work: int) -> bool:
+        """Many tokens have a right to more work, but get it only once."""
+        more = max(len(self.state.tokens) - self._tokens_allowed_for, 0)
+        self._tokens_allowed_for += more
+        self._most_work += _MORE_PER_TOKEN * more
+        return work > self._most_work
 
     def _returned(self, child: Child, variables: Values) -> Values:
         """Only what the child changed, so that it cannot undo what others did meanwhile."""

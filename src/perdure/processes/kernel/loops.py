@@ -5,7 +5,7 @@ from typing import cast
 from perdure.processes.kernel import throwing
 from perdure.processes.kernel.run import Run, unfit
 from perdure.processes.kernel.state import Loop, Token, Values
-from perdure.processes.model import ForEach, Repeat
+from perdure.processes.model import Expr, ForEach, Repeat
 
 MOST_ITEMS = 100_000
 
@@ -29,19 +29,21 @@ def repeat(run: Run, token: Token) -> None:
 def fan_out(run: Run, token: Token) -> None:
     spec, variables = cast(ForEach, run.node(token).loop), run.visible(token)
     loop = Loop()
-    if spec.collection is not None:
-        items = run.value(spec.collection, variables)
-        if not isinstance(items, list | dict) or len(items) > MOST_ITEMS:
-            wanted = f"a list of up to {MOST_ITEMS:,} items"
-            raise unfit("Its collection", spec.collection, items, wanted)
+    over = cast(Expr, spec.collection or spec.count)
+    items = run.value(over, variables)
+    if isinstance(items, list | dict) and len(items) <= MOST_ITEMS:
         loop.items = [*items.values()] if isinstance(items, dict) else items
         loop.total = len(items)
-    elif spec.count is not None:
-        loop.total = run.number(spec.count, variables, "Its cardinality", 0, MOST_ITEMS)
+    elif over is spec.collection or isinstance(items, list | dict):
+        raise unfit("Its collection", over, items, f"a list of up to {MOST_ITEMS:,} items")
+    else:
+        loop.total = run.number(over, variables, "Its cardinality", 0, MOST_ITEMS)
+    at_once = min(loop.total, 1) if spec.sequential else loop.total
+    run.make_room(2 * at_once)
     if spec.outputs:
         loop.outputs = [None] * loop.total
     token.loop = loop
-    for _ in range(min(loop.total, 1) if spec.sequential else loop.total):
+    for _ in range(at_once):
         _next_item(run, token, spec, loop)
     run.then(token, "gather")
 
@@ -82,7 +84,7 @@ def gather(run: Run, token: Token) -> None:
     run.drop_waits(token)
     if isinstance(spec, ForEach) and spec.outputs:
         run.assign(run.parent(token), {spec.outputs: loop.outputs})
-    run.then(token, "leave")
+    run.go_on(token, "leave")
 
 
 def _next_item(run: Run, body: Token, spec: ForEach, loop: Loop) -> None:

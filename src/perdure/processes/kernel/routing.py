@@ -21,7 +21,7 @@ def enter(run: Run, token: Token) -> None:
     if token.via and (merges or node.tokens_in > 1 or node.condition is not None):
         _arrive(run, token, node)
     else:
-        run.then(token, "arm")
+        run.go_on(token, "arm" if node.boundaries or node.loop or node.inputs else "work")
 
 
 def _arrive(run: Run, token: Token, node: Node) -> None:
@@ -89,10 +89,12 @@ def leave(run: Run, token: Token, chooser: Chooser | None = None) -> None:
     flows = [] if token.role == "inner" else (chooser or choose)(run, token, node)
     ad_hoc = run.node(scope).ad_hoc if token.role == "node" and scope.role != "undo" else None
     enough = ad_hoc and ad_hoc.until is not None and run.holds(ad_hoc.until, run.visible(scope))
-    run.make_room(len(flows) * node.tokens_out)
+    if (given := len(flows) * node.tokens_out) > 1:
+        run.make_room(given)
     if node.kind == "start" and node.outputs:
         catching.open_listeners(run, scope)
-    compensation.remember(run, token)
+    if node.compensation or token.done:
+        compensation.remember(run, token)
     if token.role == "node":
         run.count(node.id)
     for flow in [] if enough else flows * node.tokens_out:

@@ -1,13 +1,13 @@
 """One instance's tokens, waits and variables, and the few ways in which they change."""
 
+import re
 from collections import OrderedDict, defaultdict
-from collections.abc import Iterator
-from typing import Any, cast
+from typing import Any
 
 from perdure.errors import ProcessError
 from perdure.processes import expressions
 from perdure.processes.kernel.graph import Graph
-from perdure.processes.kernel.host import Host, HostWait
+from perdure.processes.kernel.host import Host
 from perdure.processes.kernel.state import (
     Incident,
     Receive,
@@ -21,6 +21,9 @@ from perdure.processes.kernel.state import (
 )
 from perdure.processes.model import Expr, ForEach, Node
 
+MOST_TOKENS = 500_000
+_WORD = re.compile(r"\w+")
+
 
 class Run:
     def __init__(self, graph: Graph, state: State, host: Host) -> None:
@@ -32,10 +35,15 @@ class Run:
         self.agenda: OrderedDict[int, Token] = OrderedDict()
         self.later: OrderedDict[int, Token] = OrderedDict()
         """Throws and inclusive joins, which must see where all other tokens come to rest."""
+        self.goes_on = False
+        """The token whose turn it is has a next stage to take."""
         self.result: Values | None = None
         self.error: Exception | None = None
         self.watches: dict[int, Watch] = {}
-        self.watches_stale = False
+        self.stale: dict[int, Watch] = {}
+        """Conditions that are new, or name a variable that has changed."""
+        self._watchers: defaultdict[tuple[int, str], dict[int, Watch]] = defaultdict(dict)
+        """By each token whose variables they see, and each word in them."""
         self.incidents: dict[int, Incident] = {}
         self.signals: defaultdict[str, dict[int, Receive]] = defaultdict(dict)
 
@@ -45,14 +53,15 @@ class Run:
         return self.process.root if token.parent is None else self.process.nodes[token.node]
 
     def parent(self, token: Token) -> Token:
-        return self.state.tokens[cast(int, token.parent)]
+        assert token.parent is not None
+        return self.state.tokens[token.parent]
 
-    def ancestry(self, token: Token) -> Iterator[Token]:
+    def ancestry(self, token: Token) -> list[Token]:
         """From the token itself out to the root."""
-        yield token
+        line = [token]
         while token.parent is not None:
-            token = self.state.tokens[token.parent]
-            yield token
+            line.append(token := self.state.tokens[token.parent])
+        return line
 
     def is_alive(self, token: Token) -> bool:
         return token.id in self.state.tokens
@@ -60,6 +69,13 @@ class Run:
     def new_id(self) -> int:
         self.state.last_id += 1
         return self.state.last_id
+
+    def make_room(self, more: int) -> None:
+        if len(self.state.tokens) + more > MOST_TOKENS:
+            raise ProcessError(
+                f"The instance would have more than {MOST_TOKENS:,} tokens. Look for a split in a "
+                "loop, or make a multi-instance activity sequential."
+            )
 
     def spawn(self, parent: Token, node: str, stage: Stage, role: Role = "node") -> Token:
         token = Token(self.new_id(), node, stage, parent.id, parent.depth + 1, role)
@@ -74,12 +90,20 @@ class Run:
         if not token.children:
             self.agenda[token.id] = token
 
+    def go_on(self, token: Token, stage: Stage) -> None:
+        """It is the token's turn, and stays so unless a conditional event needs a look first."""
+        token.stage, self.goes_on = stage, not self.stale
+        if self.stale:
+            self.agenda[token.id] = token
+
     def remove(self, token: Token) -> None:
         """Take a token away, with all that is inside it."""
         doomed = [token]
         for it in doomed:
-            doomed += (self.state.tokens[child] for child in it.children)
-            self.drop_waits(it)
+            if it.children or it.waits:
+                doomed += (self.state.tokens[child] for child in it.children)
+                self.drop_waits(it)
+        for it in doomed:
             del self.state.tokens[it.id]
             self.agenda.pop(it.id, None)
             self.later.pop(it.id, None)
@@ -110,7 +134,9 @@ class Run:
 
     def announce(self, wait: Wait) -> None:
         if isinstance(wait, Watch):
-            self.watches[wait.id], self.watches_stale = wait, True
+            self.watches[wait.id] = self.stale[wait.id] = wait
+            for key in self._watched_by(wait):
+                self._watchers[key][wait.id] = wait
         elif isinstance(wait, Incident):
             self.incidents[wait.id] = wait
         else:
@@ -121,12 +147,17 @@ class Run:
     def drop(self, wait: Wait) -> None:
         del self.state.waits[wait.id]
         del self.state.tokens[wait.token].waits[wait.id]
-        if self.watches.pop(wait.id, None) is None and self.incidents.pop(wait.id, None) is None:
+        if isinstance(wait, Watch):
+            del self.watches[wait.id]
+            self.stale.pop(wait.id, None)
+            for key in self._watched_by(wait):
+                _unlist(self._watchers, key, wait)
+        elif isinstance(wait, Incident):
+            del self.incidents[wait.id]
+        else:
             if isinstance(wait, Receive) and wait.broadcast:
-                del self.signals[wait.name][wait.id]
-                if not self.signals[wait.name]:
-                    del self.signals[wait.name]
-            self.host.close(cast(HostWait, wait))
+                _unlist(self.signals, wait.name, wait)
+            self.host.close(wait)
 
     def drop_waits(self, token: Token, *nodes: str) -> None:
         """All of them, or those for these nodes."""
@@ -134,30 +165,42 @@ class Run:
             if not nodes or wait.node in nodes:
                 self.drop(wait)
 
+    def _watched_by(self, watch: Watch) -> list[tuple[int, str]]:
+        condition = self.process.nodes[watch.node].triggers[watch.trigger].value
+        words = {"", *_WORD.findall(condition.text if condition else "")}
+        holders = self.ancestry(self.state.tokens[watch.token])
+        return [(holder.id, word) for holder in holders for word in words]
+
     # Variables
+
+    def store(self, holder: Token, values: Values) -> None:
+        """Set variables of this very token."""
+        holder.variables |= values
+        for name in values if self.watches else ():
+            word = _WORD.search(name)
+            self.stale |= self._watchers.get((holder.id, word[0] if word else ""), {})
 
     def visible(self, token: Token, *nearer: Values) -> Values:
         """A new dict of all that the token sees, with `nearer` on top."""
         seen: Values = {}
-        for layer in reversed([it.variables for it in self.ancestry(token)]):
-            seen |= layer
+        for it in reversed(self.ancestry(token)):
+            seen |= it.variables
         for layer in nearer:
             seen |= layer
         return seen
 
     def assign(self, token: Token, values: Values) -> None:
         """Set each variable in the nearest scope that has it, or else in the process."""
-        if not values:
-            return
-        self.watches_stale = True
-        holders = [(it, self._locals(it)) for it in self.ancestry(token)]
-        root = holders[-1][0]
+        *inner, root = self.ancestry(token)
         for name in self.process.constants:
             if name in values and values[name] != root.variables.get(name):
                 raise ProcessError(f"{name} is a constant, so nothing may change it.")
-        for name, value in values.items():
-            holder = next((it for it, own in holders if name in it.variables or name in own), root)
-            holder.variables[name] = value
+        for holder in inner:
+            if (declared := self._locals(holder)) or holder.variables:
+                own = {it: values[it] for it in values if it in holder.variables or it in declared}
+                values = {it: values[it] for it in values if it not in own}
+                self.store(holder, own)
+        self.store(root, values)
 
     def _locals(self, token: Token) -> tuple[str, ...]:
         node = self.node(token)
@@ -189,6 +232,12 @@ class Run:
         if type(value) not in (int, float) or value % 1 or not least <= value <= most:
             raise unfit(what, expr, value, f"a whole number from {least} to {most:,}")
         return int(value)
+
+
+def _unlist(index: dict[Any, dict[int, Any]], key: object, wait: Wait) -> None:
+    del index[key][wait.id]
+    if not index[key]:
+        del index[key]
 
 
 def unfit(what: str, expr: Expr, value: object, wanted: str) -> ProcessError:

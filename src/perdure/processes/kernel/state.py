@@ -50,7 +50,7 @@ class Loop(Struct, omit_defaults=True):
     outputs: list[Any] | None = None
 
 
-class Token(Struct, omit_defaults=True, eq=False):
+class Token(Struct, omit_defaults=True, eq=False, gc=False):  # tokens refer to each other by id
     id: int
     node: str
     stage: Stage
@@ -64,7 +64,9 @@ class Token(Struct, omit_defaults=True, eq=False):
     children: dict[int, None] = {}
     waits: dict[int, None] = {}
     progress: Any = None
-    """How far its job has got."""
+    """How far its job has got, or how many of its triggers it has thrown."""
+    rewind: list[Any] = []
+    """While an answer covers just one try, this holds the progress from before the question."""
     index: int = 0
     """Of an item."""
     loop: Loop | None = None
@@ -80,12 +82,13 @@ class Token(Struct, omit_defaults=True, eq=False):
     joins: dict[str, int] = {}
     pending: list[str] = []
     """Entries that have not begun."""
+    listening: bool = False
     interrupted: bool = False
     done: list[Completed] = []
     undo: list[Completed] = []
 
 
-class Waiting(Struct, tag=True, omit_defaults=True, eq=False):
+class Waiting(Struct, tag=True, omit_defaults=True, eq=False, gc=False):
     id: int
     token: int
     node: str

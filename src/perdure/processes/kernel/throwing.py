@@ -25,7 +25,7 @@ class Thrown(NamedTuple):
 
 def throw(run: Run, token: Token) -> None:
     node = run.node(token)
-    variables = run.visible(token) if node.triggers else {}
+    variables = run.visible(token)
     thrown = [resolved(run, it, variables, token.variables) for it in node.triggers]
     send(run, token, thrown)
     if run.is_alive(token):
@@ -52,24 +52,25 @@ def resolved(run: Run, trigger: Trigger, variables: Values, inputs: Values) -> T
 
 def send(run: Run, token: Token, thrown: Sequence[Thrown]) -> None:
     """What it throws may be the end of the token. Raises an error that is among them."""
-    for trigger, name, correlation, payload in thrown:
+    ordered = sorted(thrown, key=lambda it: it.trigger.kind in ("error", "failure"))
+    sent = token.progress or 0  # a retry repeats nothing
+    for done, (trigger, name, correlation, payload) in enumerate(ordered[sent:], sent):
+        token.progress = done
+        variables = payload if isinstance(payload, dict) else {}
         if trigger.kind == "signal":
             run.host.publish(Publication(name, payload, broadcast=True))
+            signal(run, name, payload)
         elif trigger.kind == "message":
             private = trigger.to in run.state.partners and not (trigger.starts or correlation)
             run.host.publish(Publication(name, payload, correlation, private=private))
             if trigger.starts and trigger.to not in run.state.partners:
                 run.state.partners.append(trigger.to)
-    for trigger, name, _, payload in thrown:
-        variables = payload if isinstance(payload, dict) else {}
-        if trigger.kind == "signal":
-            signal(run, name, payload)
         elif not run.is_alive(token):
             continue
         elif trigger.kind == "escalation":
             escalate(run, token, name, variables)
         elif trigger.kind == "error":
-            raise BpmnError(name, variables=variables)
+            raise BpmnError(name, payload if isinstance(payload, str) else "", variables)
         elif trigger.kind == "failure":
             raise ProcessError(name)
 
@@ -111,8 +112,10 @@ def fail(run: Run, token: Token, error: Exception) -> None:
         caught = (type(error).__name__, str(error), {})
     if found is not None:
         catching.catch(run, found, *caught)
-    else:
+    if run.is_alive(token):
         give_up(run, token, error)
+    elif token.stage == "throw" and isinstance(error, BpmnError):
+        run.count(token.node)
 
 
 def give_up(run: Run, token: Token, error: Exception) -> None:
