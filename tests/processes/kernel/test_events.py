@@ -271,6 +271,17 @@ def test_an_uncaught_escalation_goes_to_the_caller_or_nowhere(play):
     assert play(parts, called=True).escalations == ["E"]
 
 
+@pytest.mark.parametrize(("code", "goes_on"), [("mild", True), ("other", False)])
+def test_a_called_process_stops_at_an_escalation_that_will_interrupt_its_call(play, code, goes_on):
+    mild = d.boundary("b1", "c", d.escalation("mild"), interrupting=False)
+    on = [mild, d.boundary("b2", "c", d.escalation()), "b1 -> end", "b2 -> end"]
+    (call,) = play("start -> c -> end", d.call("c", "middle"), on).work()
+    middle = play("start -> c -> end", d.call("c", "last"), called=True, stopped_by=call.stopped_by)
+    parts = ["start -> t -> a -> end", d.throw("t", d.escalation(code))]
+    last = play(parts, called=True, stopped_by=middle.work()[0].stopped_by)
+    assert (last.escalations, last.log) == ([code], ["a"] * goes_on)
+
+
 def stopping(name, *more):
     flows = ["start1 -> and -> a -> end1", "and -> b -> stop"]
     return d.sub(name, flows, d.end("stop", d.terminate()), *more)

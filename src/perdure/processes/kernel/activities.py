@@ -7,7 +7,7 @@ from typing import Any, cast
 from perdure.errors import ProcessError
 from perdure.processes.expressions import ExpressionError, UnsetVariable
 from perdure.processes.jobs import Question
-from perdure.processes.kernel import catching
+from perdure.processes.kernel import catching, throwing
 from perdure.processes.kernel.run import Run, unfit
 from perdure.processes.kernel.state import Ask, Child, Invoke, Token, Values
 from perdure.processes.model import Assignment, ForEach, Node, NodeKind
@@ -136,7 +136,8 @@ def _call(run: Run, token: Token, node: Node) -> None:
     process = run.text(node.call, variables, "The process to call")
     passed = variables if node.passes_all else dict(token.variables)
     guarded = run.state.fails or catching.catcher(run, token, "failure") is not None
-    run.wait(Child(run.new_id(), token.id, node.id, process, passed, guarded))
+    stopped_by = throwing.stopping(run, token)
+    run.wait(Child(run.new_id(), token.id, node.id, process, passed, guarded, stopped_by))
 
 
 def _open_scope(run: Run, token: Token, node: Node) -> None:

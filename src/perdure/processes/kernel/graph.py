@@ -3,6 +3,7 @@
 from collections import defaultdict
 
 from perdure.processes.model import Process
+from perdure.processes.references import fixed_value
 
 
 class Graph:
@@ -12,7 +13,12 @@ class Graph:
         """For each node, its incoming flows and their sources."""
         self._before: defaultdict[str, list[str]] = defaultdict(list)
         self._reach: dict[str, dict[str, set[str]]] = {}
+        self.escalation_codes: set[str] = set()
+        """Those that are caught here. "" is for an event that catches any."""
         for node in process.nodes.values():
+            for trigger in node.triggers:
+                if trigger.kind == "escalation" and node.kind != "throw":
+                    self.escalation_codes.add(str(fixed_value(trigger.name) or ""))
             for flow in node.flows:
                 self.incoming[flow.target][flow.id] = node.id
                 self._before[flow.target].append(node.id)

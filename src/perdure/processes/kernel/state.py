@@ -109,6 +109,8 @@ class Child(Waiting):
     variables: Values
     guarded: bool
     """Something here catches its failure, so it must fail and not raise an incident."""
+    stopped_by: dict[str, bool] = {}
+    """For its `State`."""
 
 
 class Listening(Waiting):
@@ -147,6 +149,8 @@ class State(Struct, omit_defaults=True):
     """It fails where it would otherwise raise an incident."""
     partners: list[str] = []
     """Processes of which it has started an instance by a message, or that started it so."""
+    stopped_by: dict[str, bool] = {}
+    """For each code, whether an escalation with it interrupts the call. "" is for all others."""
     tokens: dict[int, Token] = {}
     waits: dict[int, Wait] = {}
     last_id: int = 0

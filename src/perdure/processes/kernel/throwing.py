@@ -86,6 +86,24 @@ def escalate(run: Run, token: Token, code: str, variables: Values) -> None:
         catching.catch(run, found, code, "", variables)
     elif run.state.called:
         run.host.escalate(code, variables)
+        if _is_stopped_by(run, code):  # or it would work on until the caller's cancellation came
+            catching.interrupt(run, run.ancestry(token)[-1])
+
+
+def stopping(run: Run, call: Token) -> dict[str, bool]:
+    """Which escalations of a called process would interrupt its call."""
+    stops = {}
+    for code in sorted({*run.graph.escalation_codes, *run.state.stopped_by}):
+        found = catching.catcher(run, call, "escalation", code)
+        if found is None:
+            stops[code] = _is_stopped_by(run, code)
+        else:
+            stops[code] = found.event.interrupting and not found.event.all_triggers
+    return stops
+
+
+def _is_stopped_by(run: Run, code: str) -> bool:
+    return run.state.stopped_by.get(code, run.state.stopped_by.get("", False))
 
 
 def _wind_up(run: Run, token: Token, triggers: Sequence[Trigger]) -> None:
