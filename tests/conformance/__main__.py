@@ -3,11 +3,12 @@
 import argparse
 import sys
 
-from tests.conformance import betsy_rejections, feel, playbooks, real_files
+from tests.conformance import betsy, betsy_rejections, feel, playbooks, real_files
 from tests.support import corpus
 
 SUITES = {
     "feel": feel,
+    "betsy": betsy,
     "betsy-rejections": betsy_rejections,
     "bpmn": real_files,
     "playbooks": playbooks,

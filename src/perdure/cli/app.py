@@ -11,12 +11,14 @@ from perdure.cli.commands import (
     ask,
     backup,
     cancel,
+    check,
     fork,
     init,
     journal,
     keygen,
     listing,
     prune,
+    publish,
     published,
     queues,
     reindex,
@@ -27,15 +29,18 @@ from perdure.cli.commands import (
     show,
     signal,
     start,
+    tasks,
     verify,
     worker,
 )
 
 _PANELS: dict[str, dict[str, Callable[..., None]]] = {
-    "Run": {"run": run.run, "start": start.start, "worker": worker.worker},
+    "Run": {"run": run.run, "start": start.start, "worker": worker.worker, "check": check.check},
     "Talk to an execution": {
         "signal": signal.signal,
         "ask": ask.ask,
+        "publish": publish.publish,
+        "tasks": tasks.tasks,
         "state": published.state,
         "output": published.emitted,
     },
@@ -89,7 +94,8 @@ app = typer.Typer(
 )
 for _commands in _PANELS.values():
     for _name, _command in _commands.items():
-        _parsing = signal.PARSING if _command in (signal.signal, ask.ask) else None
+        _has_payload = _command in (signal.signal, ask.ask, publish.publish)
+        _parsing = signal.PARSING if _has_payload else None
         app.command(_name, context_settings=_parsing)(_command)
 
 

@@ -16,7 +16,7 @@ class Typed:
         words = []
         for name, given in vars(self).items():
             for value in given if isinstance(given, list) else [given]:
-                words += [] if value is None else [f"--{name}", str(value)]
+                words += [] if value is None else [f"--{name.replace('_', '-')}", str(value)]
         return words
 
 

@@ -35,10 +35,7 @@ class Contents:
 
     def unscheduled(self) -> "Contents":
         """The same, for a process that must start no ticks."""
-        copies = [workflow.options() for workflow in self.workflows]
-        for workflow in copies:
-            workflow.schedule = None
-        return Contents(copies, self.queues)
+        return Contents([_unscheduled(it) for it in self.workflows], self.queues)
 
     def queues_to_serve(self, names: Sequence[str] | None) -> list[Queue] | None:
         """What to give a runtime as `queues`. Without names, it then serves every queue here."""
@@ -62,6 +59,13 @@ def names_in(module: object, kind: type[T]) -> dict[str, T]:
     # `type`, not `isinstance`: lazy modules and proxies run code when asked for their class.
     names = vars(module) if type(module) is ModuleType else {}
     return {name: it for name, it in list(names.items()) if issubclass(type(it), kind)}
+
+
+def _unscheduled(workflow: AnyWorkflow) -> AnyWorkflow:
+    other = workflow.options()
+    other.schedule, other.timed_starts = None, ()
+    other.companions = [_unscheduled(it) for it in workflow.companions]
+    return other
 
 
 def _distinct(queues: Iterable[Queue | None]) -> list[Queue]:

@@ -60,6 +60,14 @@ def read_json(given: str, what: str) -> Raw:
     return raw
 
 
+def read_variables(given: str, what: str) -> dict[str, Any]:
+    """Those of a process."""
+    variables = values.plain(read_json(given, what))
+    if not isinstance(variables, dict):
+        raise BadValue(f"""{what} must be a JSON object of variables, as in '{{"name": value}}'.""")
+    return variables
+
+
 def read_text(path: str, what: str, most_bytes: int) -> str:
     """The text of a file, or of standard input for `-`."""
     if not path:

@@ -3,6 +3,7 @@
 import contextlib
 import secrets
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,11 +12,14 @@ from msgspec import Raw
 from perdure.cli import inputs, payloads, stores, times, wording
 from perdure.cli.choosing import Typed, parse_labels
 from perdure.cli.contents import AnyWorkflow
+from perdure.cli.targets import Pin
+from perdure.engine.sources import Sources
 from perdure.errors import BadValue
 from perdure.journal import ids, values
+from perdure.journal.events import ExecutionStarted
 from perdure.journal.sealing import PayloadCodec
 from perdure.journal.wording import excerpt
-from perdure.runtime import Execution, Runtime
+from perdure.runtime import Execution, Runtime, inspection
 from perdure.runtime.starting import refuse_other_workflow
 from perdure.store.records import StreamRecord
 from perdure.workflows.signature import Arguments
@@ -56,8 +60,28 @@ class Launch:
         workflow.signature.check()
         if key is None:
             key = f"{workflow.name[:64]}-{secrets.token_hex(8)}"
-        arguments = None if given is None else _unpack(workflow, inputs.read_json(given, "--input"))
+        if given is None:
+            arguments = None
+        elif workflow.source is None:
+            arguments = _unpack(workflow, inputs.read_json(given, "--input"))
+        else:
+            arguments = (inputs.read_variables(given, "--input"),), {}
+            workflow.signature.pack(*arguments)
         return cls(workflow, ids.check_key(key), arguments)
+
+    @property
+    def variables(self) -> dict[str, Any]:
+        """Of a process."""
+        return dict(*self._arguments()[0])
+
+    def check_handlers(self, served: Sequence[AnyWorkflow], pin: Pin | None = None) -> None:
+        """Refuse a process that these could not see through."""
+        if self.workflow.source is not None:
+            from perdure.cli import processes
+
+            workflow = self.workflow.options()
+            workflow.source = workflow.source if pin is None else pin[0]
+            processes.check_start(workflow, served)
 
     async def look(
         self, location: str, codec: PayloadCodec | None, compare_input: bool = True
@@ -86,6 +110,8 @@ class Launch:
         )
 
     def _arguments(self) -> Arguments:
+        if self.workflow.source is not None:
+            return self.arguments or (({},), {})
         schedule, parameter = self.workflow.schedule, self.workflow.tick_parameter
         # Started by hand, a workflow that has a schedule takes the present for its tick.
         tick = (
@@ -97,6 +123,21 @@ class Launch:
             raise BadValue(
                 f"""{error} Give its arguments by name: --input '{{"name": value}}'"""
             ) from None
+
+
+async def pin_of(location: str, key: str | None) -> Pin | None:
+    """None unless the key is that of a process."""
+    if key is None or not ids.is_printable(key):
+        return None
+    with contextlib.suppress(stores.NoStore):
+        async with stores.reading(location) as store:
+            for record in await store.find([key]):
+                first = await inspection.event_at(store, record, 0)
+                if isinstance(first, ExecutionStarted) and first.source is not None:
+                    return await Sources(store).fetch(first.source), ids.name_in(
+                        record.identity.route
+                    )
+    return None
 
 
 def _unpack(workflow: AnyWorkflow, given: Raw) -> Arguments:

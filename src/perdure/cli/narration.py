@@ -1,11 +1,13 @@
 """A journal's entries in words."""
 
 import contextlib
+import re
 
 import msgspec
 
 from perdure.cli import wording
 from perdure.cli.activity import INSTANTS, job_key, new_signal_waits
+from perdure.cli.elements import Names, is_process, label
 from perdure.cli.payloads import Opener, text_of
 from perdure.clock import format_time, to_datetime
 from perdure.journal import events, system
@@ -13,20 +15,24 @@ from perdure.journal.entries import Entry
 from perdure.journal.events import Event, Outcome
 from perdure.journal.sealing import is_sealed
 from perdure.journal.waits import Wait
+from perdure.tasks import TOPIC
 from perdure.workflows import messages
 from perdure.workflows.definitions import JOB_ROUTE
 
 _MOST_NAMED = 4
+_SUBSCRIBED = re.compile(r"(.+)~[0-9]+")
 _CAUSES = {"request": "", "timeout": "timed out: ", "terminate": "terminated: "}
 
 
 class Narrator:
     """Tells entries in order. It remembers each promise, to name and time the later entries."""
 
-    def __init__(self, opener: Opener) -> None:
+    def __init__(self, opener: Opener, elements: Names) -> None:
+        self._elements = elements
         self._open = opener
         self._started: events.ExecutionStarted | None = None
         self._instants: set[int] = set()
+        self._unsaid: set[int] = set()
         self._requests: dict[str, str] = {}
         self._names: dict[int, str] = {}
         self._began: dict[int | None, int] = {}
@@ -57,7 +63,7 @@ class Narrator:
                 return self._instant(event)
             case events.InvokeScheduled():
                 child = "" if event.child_key is None else f" as child {event.child_key}"
-                promise = self._name(event.promise_id, event.function_name)
+                promise = self._name(event.promise_id, label(event.function_name, self._elements))
                 return promise if self._is_job else f"{promise}{child} with {text_of(event.input)}"
             case events.InvokeStarted() | events.InvokeCompleted() if self.is_formality(event):
                 return self._promise(event.promise_id)
@@ -93,11 +99,11 @@ class Narrator:
             case events.SignalDelivered():
                 if event.request_id is not None:
                     self._requests[event.request_id] = event.signal_name
-                noun = "signal" if event.request_id is None else "request"
-                return f"{noun} {event.signal_name!r} with {text_of(event.payload)}"
+                    return f"request {event.signal_name!r} with {text_of(event.payload)}"
+                return f"{self._signal(event.signal_name)} with {text_of(event.payload)}"
             case events.SignalReceived():
                 self._wait.resolve(event.promise_id)
-                promise = self._name(event.promise_id, f"signal {event.signal_name!r}")
+                promise = self._name(event.promise_id, self._signal(event.signal_name))
                 return f"{promise} with {text_of(event.payload)}"
             case events.ExecutionAwaiting():
                 return self._awaiting(event)
@@ -130,6 +136,13 @@ class Narrator:
                 return f"{self._name(position, f'state {name!r}')} set to {value}"
             case "Output":
                 return f"{self._name(position, 'output')} {value}"
+            case "Publish":
+                return f"{self._name(position, f'publish {name!r}')} with {value}"
+            case "Subscribe" if name == TOPIC:
+                return f"{self._name(position, 'open a task')}: {value}"
+            case "Subscribe":
+                promise = self._name(position, f"subscribe to {name!r}")
+                return promise if value == "{}" else f"{promise} with {value}"
             case "Reply":
                 request = self._requests.pop(name, name)
                 with contextlib.suppress(msgspec.DecodeError, UnicodeError):
@@ -151,13 +164,28 @@ class Narrator:
 
     def _awaiting(self, event: events.ExecutionAwaiting) -> str:
         for position, name in new_signal_waits(event):
-            self._name(position, f"signal {name!r}")
+            self._name(position, self._signal(name))
+            if is_process(self._started) and not _SUBSCRIBED.fullmatch(name):
+                self._unsaid.add(position)  # the same wait under its plain name, or one of ours
         self._wait.begin(event)
-        members = self._wait.members
+        members = [it for it in self._wait.members if it not in self._unsaid]
         quantifier = f"{event.kind.lower()} of " if len(members) > 1 else ""
         if len(members) > _MOST_NAMED:
             return f"{quantifier}{len(members):,} promises"
-        return quantifier + (", ".join(map(self._promise, sorted(members))) or "nothing durable")
+        return quantifier + (
+            ", ".join(map(self._promise, sorted(members)))
+            or ("a release" if self._wait.members else "nothing durable")
+        )
+
+    def _signal(self, name: str) -> str:
+        if name == messages.RETRY:
+            return "a release"
+        if not is_process(self._started):
+            return f"signal {name!r}"
+        if name.startswith("~"):
+            return "a report of a called process"
+        plain = found[1] if (found := _SUBSCRIBED.fullmatch(name)) else name
+        return label(plain, self._elements) if plain in self._elements else repr(plain)
 
 
 def _opening(event: events.ExecutionStarted) -> str:
@@ -187,6 +215,8 @@ def describe_mail(body: bytes, opener: Opener) -> str:
     except (msgspec.DecodeError, UnicodeError):
         return body.decode(errors="replace")
     match mail := opener(mail):
+        case messages.Signal(name=messages.RETRY):
+            return f"a release with {text_of(mail.payload)}"
         case messages.Signal():
             noun = "request" if mail.request else "signal"
             return f"{noun} {mail.name!r} with {text_of(mail.payload)}"

@@ -25,7 +25,8 @@ Codec = Annotated[
 ]
 DryRun = Annotated[bool, Option("--dry-run", help="Say what would happen, and change nothing.")]
 Modules = Annotated[
-    list[str], Argument(metavar="MODULE...", help="Python files or modules' names.")
+    list[str],
+    Argument(metavar="MODULE...", help="Python files, modules' names, or BPMN and CACAO files."),
 ]
 Payload = Annotated[
     str, Argument(metavar="JSON", help="The payload: JSON, @FILE, or @- for standard input.")
@@ -35,7 +36,8 @@ Target = Annotated[
     str,
     Argument(
         metavar="TARGET",
-        help="file.py:name or module:name. With only one workflow there, :name is optional.",
+        help="file.py:name, module:name, or a BPMN or CACAO file. "
+        "With only one workflow there, :name is optional.",
     ),
 ]
 Input = Annotated[
@@ -43,7 +45,8 @@ Input = Annotated[
     Option(
         "--input",
         metavar="JSON|@FILE",
-        help="The arguments by name, as a JSON object. @- reads standard input.",
+        help="The arguments by name, or a process's variables, as a JSON object. "
+        "@- reads standard input.",
     ),
 ]
 NewKey = Annotated[
@@ -75,6 +78,59 @@ Delay = Annotated[
 Timeout = Annotated[
     str | None,
     Option("--timeout", metavar="DURATION", help="Cancel it this long after its code first runs."),
+]
+
+Process = Annotated[
+    str | None,
+    Option("--process", metavar="ID", help="Which process of the file. FILE:ID does the same."),
+]
+Handlers = Annotated[
+    str | None,
+    Option(
+        "--handlers",
+        metavar="MODULE",
+        help="Does a process's tasks: a dict called handlers, or functions named after them.",
+    ),
+]
+Calls = Annotated[
+    list[str] | None,
+    Option("--calls", metavar="FILE", help="A file whose processes it calls. May be repeated."),
+]
+OnFailure = Annotated[
+    str | None,
+    Option(
+        "--on-failure",
+        metavar="hold|fail",
+        help="Whether a failed task raises an incident, as by default, or ends the process.",
+    ),
+]
+AllowHost = Annotated[
+    list[str] | None,
+    Option("--allow-host", metavar="HOST", help="A playbook may reach it. May be repeated."),
+]
+AllowCommand = Annotated[
+    list[str] | None,
+    Option(
+        "--allow-command",
+        metavar="TYPE",
+        help="bash, sh, powershell or ssh: run these once they are approved. May be repeated.",
+    ),
+]
+AllowSecret = Annotated[
+    list[str] | None,
+    Option(
+        "--allow-secret",
+        metavar="NAME",
+        help="A playbook may read this environment variable. May be repeated.",
+    ),
+]
+Trust = Annotated[
+    list[str] | None,
+    Option(
+        "--trust",
+        metavar="KEYFILE",
+        help="Accept only playbooks that this public key has signed. May be repeated.",
+    ),
 ]
 
 Status = Annotated[

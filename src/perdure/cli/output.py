@@ -82,6 +82,16 @@ def note(*parts: Part) -> None:
     sys.stderr.write(_line(parts, sys.stderr))
 
 
+def warn(text: str) -> None:
+    note(("Warning: ", "yellow"), text)
+
+
+def document(text: str) -> None:
+    """Print a result that is a file's content, which is UTF-8 whatever the locale."""
+    sys.stdout.flush()
+    _results.buffer.write(f"{harmless(text).rstrip()}\n".encode(errors="replace"))
+
+
 def interject(text: str) -> None:
     """A note that is safe in a signal handler, which may have cut into any other write."""
     over_progress = "\r\x1b[K" if shows_progress() else ""

@@ -13,13 +13,11 @@ from rich.text import Text
 
 from perdure.cli import output, wording
 from perdure.cli.activity import Activity, Child, Signal, Step, Timer
+from perdure.cli.elements import Names, is_process
+from perdure.cli.following import Follower
 from perdure.clock import physical_ms
-from perdure.engine.patience import persevere
 from perdure.errors import NotFound, StoreError
-from perdure.journal.entries import ChainReader
-from perdure.runtime import inspection
 from perdure.store.port import Store
-from perdure.workflows.kind import EXECUTION
 
 _REFRESH_S = 0.2
 _SPINNER = Spinner("dots").frames
@@ -59,29 +57,24 @@ async def following(store: Store, key: str) -> AsyncIterator[None]:
 
 
 async def _follow(store: Store, key: str, live: Live) -> None:
-    row, activity, after = None, Activity(), -1
+    follower = Follower(store, key)
     with contextlib.suppress(StoreError, NotFound):  # the runtime meets it too, and reports it
         while True:
-            if (latest := (await inspection.find_execution(store, key)).row) != row:
-                row, activity, after = latest, Activity(), -1  # it has continued as new
-            page = await persevere(store.page, latest, after)
-            for chunk in page.chunks:
-                reader = ChainReader(EXECUTION.decoder)
-                reader.feed(chunk.body.split(b"\n"))
-                activity.feed(reader.entries)
-                after = chunk.sequence
+            await follower.refresh()
+            record, activity = follower.record, follower.activity
             # Where time is skipped, the journal is ahead of this machine's clock.
-            now = max(int(time.time() * 1000), physical_ms(page.record.head.hlc))
-            queued = page.record.queued
-            words = f"waiting for {activity.admission(now)}" if queued else summary(activity, now)
+            now = max(int(time.time() * 1000), physical_ms(record.head.hlc))
+            words = summary(activity, now, follower.names)
+            if record.queued:
+                words = f"waiting for {activity.admission(now)}"
             frame = _SPINNER[int(time.monotonic() / _REFRESH_S) % len(_SPINNER)]
             line = Text.assemble((frame, "cyan"), " ", output.harmless(words))
             line.truncate(live.console.width - 1, overflow="ellipsis")
             live.update(line, refresh=True)
-            await asyncio.sleep(0 if page.more else _REFRESH_S)
+            await asyncio.sleep(0 if follower.behind else _REFRESH_S)
 
 
-def summary(activity: Activity, now: int) -> str:
+def summary(activity: Activity, now: int, elements: Names) -> str:
     pending = activity.waiting_for()
     steps = [it for it in pending if isinstance(it, Step)]
     parts = [f"{wording.count(activity.steps_done, 'step')} done"]
@@ -91,19 +84,24 @@ def summary(activity: Activity, now: int) -> str:
         parts.append(f"{wording.count(activity.children_done, 'child', 'children')} done")
     begun = [step for step in steps if step.retry_at is None]
     for queue in dict.fromkeys(step.queue for step in begun):
-        names = [step.name for step in begun if step.queue == queue]
+        names = [elements.get(step.name, step.name) for step in begun if step.queue == queue]
         where = "flight" if queue is None else f"queue {queue!r}"
         parts.append(f"{len(names):,} in {where} ({wording.names(names)})")
     if activity.retries:
         parts.append(wording.count(activity.retries, "retry", "retries"))
     if retries := [(it.retry_at, it.name) for it in steps if it.retry_at is not None]:
         when, name = min(retries)
-        parts.append(f"{name} again {wording.due(when, now)}")
+        parts.append(f"{elements.get(name, name)} again {wording.due(when, now)}")
     if children := [it.name for it in pending if isinstance(it, Child)]:
         number = wording.count(len(children), "child", "children")
         parts.append(f"waiting for {number} ({wording.names(children)})")
-    if signals := [repr(it.name) for it in pending if isinstance(it, Signal)]:
-        parts.append(f"waiting for signal {wording.names(signals)}")
+    signals = [it.name for it in pending if isinstance(it, Signal)]
+    if is_process(activity.started):  # it takes each under two names, and has some of its own
+        topics = [topic for it in signals if (topic := it.rpartition("~")[0])]
+        if topics:
+            parts.append(f"waiting for {wording.names(elements.get(it, it) for it in topics)}")
+    elif signals:
+        parts.append(f"waiting for signal {wording.names(map(repr, signals))}")
     if timers := [it.fire_at for it in pending if isinstance(it, Timer)]:
         parts.append(f"timer {wording.due(min(timers), now)}")
     return " · ".join(parts)

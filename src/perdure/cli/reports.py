@@ -8,6 +8,7 @@ from perdure.engine.stream import CODEC
 from perdure.journal.sealing import is_sealed
 from perdure.journal.status import Status
 from perdure.runtime import ExecutionInfo
+from perdure.store.records import INCIDENT
 
 _STYLES = {
     Status.RUNNING: "cyan",
@@ -56,4 +57,8 @@ def status(info: ExecutionInfo) -> tuple[str, str]:
 def how_to_release(info: ExecutionInfo, store: str) -> list[Part]:
     lacks_codec = info.hold is not None and info.hold.kind == CODEC
     words = "Once every worker has the codec and its keys: " if lacks_codec else "To end the hold: "
-    return [words, (wording.command("release", info.key, store=store), "bold")]
+    command = (wording.command("release", info.key, store=store), "bold")
+    if info.hold is not None and info.hold.kind == INCIDENT:
+        fix = """\nTo set variables first, add: --set '{"name": value}'"""
+        return ["To try again: ", command, fix]
+    return [words, command]

@@ -13,6 +13,7 @@ from perdure.errors import BadValue
 _NEVER = 2**46
 _LONGEST_TEXT = 200
 _ISO = re.compile(r"R-?\d*/|-?P|\d{4}-\d\d-\d\d|\d{8}T")
+_BETWEEN_PARTS = re.compile(r"/(?=\d|P[T\d])")  # and not inside Europe/Paris
 _ZONE = re.compile(r"[\[@]([\w/+-]+)\]?$")
 
 
@@ -50,16 +51,14 @@ class Recurrence:
         return to_datetime(tick)
 
     def _read(self, parts: list[str]) -> None:
-        import isodate  # keeps `import perdure` quick
-
         repeats, rest = parts
-        if len(rest) > _LONGEST_TEXT:
+        if len(rest) > _LONGEST_TEXT or not re.fullmatch(r"R(-1|\d*)", repeats):
             raise ValueError
         self.count = None if repeats in ("R", "R-1") else int(repeats[1:])
-        head, *tail = re.split(r"/(?=[P\d])", rest)
+        head, *tail = _BETWEEN_PARTS.split(rest)
         if head.lstrip("-").startswith("P"):
             self._origin, self._first = to_datetime(self._since), 1
-            self._step = isodate.parse_duration(head)
+            self._step = _duration(head)
             if tail:
                 self._end = from_datetime(_moment(*tail), "A timer")
         else:
@@ -67,9 +66,10 @@ class Recurrence:
             if tail:
                 (span,) = tail
                 is_duration = span.startswith("P")
-                self._step = (
-                    isodate.parse_duration(span) if is_duration else _moment(span) - self._origin
-                )
+                self._step = _duration(span) if is_duration else _moment(span) - self._origin
+                # Days follow the zone's clock. Hours must not repeat or skip when that changes.
+                if self._step.seconds or self._step.microseconds or span.startswith("PT"):
+                    self._origin = self._origin.astimezone(UTC)
         if self.count != 1 and not self._at(1) > self._at(0):
             raise ValueError
 
@@ -102,9 +102,18 @@ class Recurrence:
 def timetable(expression: str, since: int, timezone: str = "UTC") -> Cron | Recurrence:
     """Raises `BadValue` unless it is ISO 8601 or a cron line."""
     text = expression.strip()
-    if _ISO.match(text) or not (" " in text or text.startswith("@")):
+    if _ISO.match(text) or not (len(text.split()) > 1 or text.startswith("@")):
         return Recurrence(text, since)
     return Cron(text.replace("?", "*"), timezone)
+
+
+def _duration(text: str) -> Any:
+    import isodate  # keeps `import perdure` quick
+
+    duration = isodate.parse_duration(text)
+    if isinstance(duration, isodate.Duration) and (duration.years % 1 or duration.months % 1):
+        raise ValueError
+    return duration
 
 
 def _moment(text: str) -> datetime:

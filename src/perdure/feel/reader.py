@@ -117,15 +117,22 @@ class Reader:
         self.descend()
         parts, keys = [], []
         if kind in ("list", "range"):
-            parts.append(self.type())
+            parts.append(self._inner_type())
             self.expect(">")
         else:
             for _ in self.items_until(">"):
                 if kind == "context":
                     keys.append(self.key())
-                parts.append(self.type())
+                parts.append(self._inner_type())
         if kind == "function":
             self.expect("->")
             parts.append(self.type())
         self.depth -= 1
         return Type(kind, tuple(parts), tuple(keys))
+
+    def _inner_type(self) -> Type:
+        inner = self.type()
+        if (token := self.token).text == ">=":  # in `list<number>=true`, that is two tokens
+            equals = Token("symbol", "=", token.offset + 1, False)
+            self.tokens[self.index : self.index + 1] = [token._replace(text=">"), equals]
+        return inner

@@ -28,6 +28,8 @@ class Assembly:
     own: list[str] = field(default_factory=list)
     """The processes of the file itself."""
     secrets: dict[str, str] = field(default_factory=dict, repr=False)
+    problems: list[Problem] = field(default_factory=list)
+    """Of the file itself: those that did not stop it from being accepted."""
 
 
 def load(
@@ -57,7 +59,11 @@ def load(
     if not all(isinstance(key, bytes) for key in keys):
         raise BadValue("Each of trusted_keys is the bytes of a PEM or DER file.")
     assembly = assemble(path, process, calls, on_failure, keys)
-    source, binding = pinned(assembly.bundle), Binding(handlers, policy, assembly.secrets)
+    return workflow_of(assembly, Binding(handlers, policy, assembly.secrets))
+
+
+def workflow_of(assembly: Assembly, binding: Binding) -> ProcessWorkflow:
+    source = pinned(assembly.bundle)
     workflows = {
         name: ProcessWorkflow(name, source, binding, chosen=name == assembly.main)
         for name in assembly.bundle.processes
@@ -87,12 +93,13 @@ def assemble(
             raise BadValue(f"A process file is named by its path, not by {file!r:.80}.")
         reading = read_file(file, trusted_keys)
         main = main_process(reading, process) if reading.processes and not index else None
-        errors = [it for it in problems_of(reading, main) if it.severity == "error"]
+        problems = problems_of(reading, main)
+        errors = [it for it in problems if it.severity == "error"]
         _refuse(file, [it for it in errors if not (guessing and it.guessable)])
         used = in_use(reading, main)
         if not index:
             assembly.main = (main or main_process(reading)).id
-            assembly.own = [it.id for it in used]
+            assembly.own, assembly.problems = [it.id for it in used], problems
         for it in used:
             if processes.setdefault(it.id, it) != it:
                 raise InvalidProcess(

@@ -1,5 +1,6 @@
 """A client's mail. Each message leaves a receipt, so sending it again changes nothing."""
 
+import re
 from collections.abc import Mapping
 
 from msgspec import Raw
@@ -12,10 +13,15 @@ from perdure.store.operations import Post, Refusal, Taken, Write
 from perdure.workflows import messages, topics
 
 _RECEIPT_MS = 86_400_000
+_RESERVED = re.compile(r"^~|~[0-9]+\Z")  # under such a name, a signal could pass for an approval
 
 
 def signal(name: str, payload: object, request: bool = False) -> messages.Signal:
-    ids.check_name(name, "A signal's name")
+    if _RESERVED.search(ids.check_name(name, "A signal's name")):
+        raise BadValue(
+            f"The signal {name!r} has a name that perdure keeps for its own mail. Choose one that "
+            "neither starts with '~' nor ends with '~' and a number."
+        )
     raw = values.encode(payload, f"The payload of signal {name!r}")
     return messages.Signal(name, raw, request)
 
@@ -55,16 +61,17 @@ async def publish(
     engine: Engine, topic: str, payload: Raw, correlation: str, ttl_ms: int | None, id: str | None
 ) -> int:
     """With no `ttl_ms`, it is a broadcast."""
-    name = engine.random_hex() if id is None else ids.check_name(id, "id")
-    now, mail = engine.clock.now(), messages.Published(f"published:{name}", payload)
+    # Not under `id`, which may come back when its receipt has expired.
+    now, mail = engine.clock.now(), messages.Published(f"published:{engine.random_hex()}", payload)
     stamp = engine.clock.stamp(now)
     operation = topics.publishing(topic, mail, correlation, ttl_ms, stamp, engine.sealer)
+    operation.receipt = mail.id if id is None else f"id:{ids.check_name(id, 'id')}"
     operation.receipt_until = now + max(ttl_ms or 0, _RECEIPT_MS)
     return await engine.submit(operation)
 
 
 def retry(engine: Engine, key: str, variables: object) -> Post:
-    mail = signal(messages.RETRY, variables)
+    mail = messages.Signal(messages.RETRY, values.encode(variables, "The variables"))
     stamp = engine.clock.stamp(engine.clock.now())
     message = messages.message(message_id(engine, mail), key, stamp, mail, engine.sealer)
     return Post(message, once=True)

@@ -92,8 +92,9 @@ class Publish(Operation[int]):
     """Gives how many subscriptions got it. A message that none took waits until it expires."""
 
     publication: Publication
+    receipt: str = ""
     receipt_until: int = 0
-    """Until then, the same topic and id publish nothing, and give the same answer."""
+    """Until then, the same topic and receipt publish nothing, and give the same answer."""
 
 
 class Subscribe(Operation[None]):
@@ -103,7 +104,7 @@ class Subscribe(Operation[None]):
 
 
 class Accept(Operation[None]):
-    """A stream has recorded a published message, so that it will go to no other."""
+    """A stream has received a published message, so that it will go to no other."""
 
     key: str
     name: str

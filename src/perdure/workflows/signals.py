@@ -83,6 +83,9 @@ class Signals:
         instance.promises.open(position, name)
         return position, future
 
+    def discard(self, name: str) -> None:
+        self._buffered.pop(name, None)
+
     def unreceived(self) -> list[tuple[str, Signal]]:
         """Each with its message's id, in the order in which they came."""
         return [
@@ -96,6 +99,7 @@ class Signals:
         event = delivery.event
         received = SignalReceived(position, event.signal_name, event.payload, event.delivery_id)
         self._instance.recorder.record(received, cause=delivery.sequence)
+        self._instance.topics.received(event.signal_name, delivery.message_id)
         if event.request_id is not None:
             self.unanswered[event.request_id] = None
 

@@ -57,7 +57,7 @@ class Starter(Actor):
         recipe = msgspec.json.decode(name, type=_Recipe)
         arguments = recipe.arguments | {"message": Arrival(mail.payload, mail.sender)}
         # The same for every version of the workflow, in case the message is offered again.
-        unique = sha256(f"{message.hlc} {mail.id}".encode()).hexdigest()[:20]
+        unique = sha256(mail.id.encode()).hexdigest()[:20]
         key = f"{ids.name_in(recipe.route)[:64]}-{unique}"
         started = ExecutionStarted(recipe.route, Raw(messages.encode(arguments)), None, key)
         started.source = recipe.source
@@ -90,8 +90,8 @@ async def enrol(node: Node, workflows: Iterable[Workflow[..., Any]]) -> None:
             )
             for start in workflow.topic_starts
         ]
-        if subscriptions:
-            node.serve({_ROUTE: Route(SYSTEM, lambda it: Starter(it, engine.clock, engine.sealer))})
+        # Even with none: a broadcast may still wait for an earlier version.
+        node.serve({_ROUTE: Route(SYSTEM, lambda it: Starter(it, engine.clock, engine.sealer))})
         opening = Tail(SYSTEM, engine.clock, PLAIN).creation(
             Identity(key, SYSTEM.name, _ROUTE), None
         )

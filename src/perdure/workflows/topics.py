@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
 
 from msgspec import Raw
+from msgspec.structs import replace
 
 from perdure.clock import Duration, physical_ms, to_ms
 from perdure.errors import BadValue, CodecError
@@ -69,6 +70,7 @@ class Topics:
 
     def unsubscribe(self, name: str) -> None:
         del self._open[name]
+        self._instance.signals.discard(name)
         self._instance.effect(Unsubscribe(self._instance.key, name, self._instance.recorder.now))
 
     def publish(
@@ -82,7 +84,7 @@ class Topics:
             return
         origin, stream = instance.origin, instance.stream
         mail = messages.Published(
-            ids.promise_id(origin.stream_id, position),
+            f"{ids.promise_id(origin.stream_id, position)}@{stream.hlc}",  # a pruned key may recur
             payload,
             instance.workflow.name,
             origin.correlation_id,
@@ -105,15 +107,20 @@ class Topics:
 
     def arrived(self, mail: messages.Published, message_id: str) -> None:
         """If its subscription has just ended, the store gives it to another."""
-        instance, name = self._instance, mail.subscription_in(message_id)
+        if (name := mail.subscription_in(message_id)) in self._open:
+            self._instance.signals.arrived(messages.Signal(name, mail.payload), message_id)
+
+    def received(self, name: str, message_id: str) -> None:
+        """Only now is it taken for good: a signal that is just buffered may never be read."""
         if name in self._open:
-            instance.stream.send(Accept(instance.key, name, mail.id))
-            instance.signals.arrived(messages.Signal(name, mail.payload), message_id)
+            instance = self._instance
+            instance.effect(Accept(instance.key, name, message_id.removesuffix(f" {name}")))
 
     def renew(self) -> None:
         """For a fork, whose journal has subscriptions that were made under another key."""
+        instance = self._instance
         for subscription in self._open.values():
-            self._instance.stream.send(Subscribe(subscription))
+            instance.stream.send(Subscribe(replace(subscription, since=instance.clock.now())))
 
 
 def publishing(

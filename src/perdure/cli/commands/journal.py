@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from perdure.cli import options, output, payloads, stores, wording
+from perdure.cli import elements, options, output, payloads, stores, wording
 from perdure.cli.narration import Narrator
 from perdure.clock import to_datetime
 from perdure.engine.history import History, describe
@@ -59,11 +59,14 @@ def journal(
     if of_system and generation is not None:
         raise UsageError("--generation goes with a KEY, not with --system.")
     opener = None if as_json else payloads.Opener(payloads.load_codec(codec))
-    histories = asyncio.run(_system(store) if key is None else _execution(store, key, generation))
+    if key is None:
+        histories, names = asyncio.run(_system(store)), elements.NO_NAMES
+    else:
+        histories, names = asyncio.run(_execution(store, key, generation))
     if opener is None:
         _print_objects(histories)
     else:
-        _print_lines(histories, Narrator(opener))
+        _print_lines(histories, Narrator(opener, names))
         opener.explain()
         if key is not None and generation is None:
             _mention_earlier(key, histories[0].record.identity.generation, store)
@@ -80,10 +83,13 @@ def _mention_earlier(key: str, generation: int, store: str) -> None:
         output.note(f"This is generation {generation}. For the one before: ", (command, "bold"))
 
 
-async def _execution(location: str, key: str, generation: int | None) -> list[History]:
+async def _execution(
+    location: str, key: str, generation: int | None
+) -> tuple[list[History], elements.Names]:
     async with stores.reading(location) as store:
         record = await inspection.find_execution(store, key, generation)
-        return [await inspection.history_of(store, record)]
+        names = await elements.names_of(store, await inspection.event_at(store, record, 0))
+        return [await inspection.history_of(store, record)], names
 
 
 async def _system(location: str) -> list[History]:

@@ -1,21 +1,40 @@
 import asyncio
+from typing import Annotated, Any
 
-from perdure.cli import options, output, stores
+import typer
+
+from perdure.cli import inputs, options, output, payloads, stores
 
 
 def release(
-    key: options.Key, store: options.Store = options.DEFAULT_STORE, as_json: options.Json = False
+    key: options.Key,
+    given: Annotated[
+        str | None,
+        typer.Option(
+            "--set", metavar="JSON|@FILE", help="For a process's incident: variables to set first."
+        ),
+    ] = None,
+    codec: options.Codec = None,
+    store: options.Store = options.DEFAULT_STORE,
+    as_json: options.Json = False,
 ) -> None:
     """End an execution's hold, so that a worker tries it again."""
-    released = asyncio.run(_release(store, key))
+    variables = None if given is None else inputs.read_variables(given, "--set")
+    released = asyncio.run(_release(store, key, variables, codec))
     if as_json:
         output.emit({"key": key, "released": released})
     elif released:
         output.say(f"Released {key!r}. The next worker to have its workflow tries it again.")
     else:
-        output.say(f"Execution {key!r} is not held, so there is nothing to release.")
+        unset = " No variable was set." if variables else ""
+        output.say(f"Execution {key!r} is not held, so there is nothing to release.{unset}")
 
 
-async def _release(location: str, key: str) -> bool:
+async def _release(
+    location: str, key: str, variables: dict[str, Any] | None, codec: str | None
+) -> bool:
+    if variables:
+        async with stores.execution(location, key, payloads.load_codec(codec)) as execution:
+            return await execution.release(variables)
     async with stores.client(location) as client:
         return await client.execution(key).release()

@@ -1,4 +1,5 @@
 import asyncio
+import contextlib
 import dataclasses
 import linecache
 from collections import Counter
@@ -9,6 +10,7 @@ import typer
 
 from perdure.cli import exits, inputs, options, output, payloads, stores, wording
 from perdure.cli.contents import AnyWorkflow
+from perdure.cli.setups import Setup
 from perdure.cli.targets import load_modules
 from perdure.engine.history import History, describe
 from perdure.errors import BadValue, CodecError, StoreError, UsageError
@@ -46,6 +48,9 @@ def replay(
     finished: Annotated[
         bool, typer.Option("--finished", help="Check the store's finished executions too.")
     ] = False,
+    handlers: options.Handlers = None,
+    calls: options.Calls = None,
+    on_failure: options.OnFailure = None,
     codec: options.Codec = None,
     store: options.Store = options.DEFAULT_STORE,
     as_json: options.Json = False,
@@ -56,7 +61,7 @@ def replay(
     written. It exits with 1 if the code does not fit one, or no longer has its version.
     """
     output.reserve_stdout()
-    workflows = load_modules(modules).workflows
+    workflows = load_modules(modules, Setup(None, handlers, calls, on_failure)).workflows
     if not workflows:
         raise UsageError("These modules have only steps. Name the modules of the workflows.")
     check = _Check(store, as_json, named=bool(keys or files))
@@ -86,7 +91,12 @@ class _Check:
     ) -> None:
         subject = ""
         try:
-            async with replayer(workflows, codec) as checker:
+            async with contextlib.AsyncExitStack() as stack:
+                pinned = None  # the store has the earlier versions of a process's file
+                if any(it.source for it in workflows):
+                    with contextlib.suppress(stores.NoStore):
+                        pinned = await stack.enter_async_context(stores.reading(self._location))
+                checker = await stack.enter_async_context(replayer(workflows, codec, store=pinned))
                 for path in dict.fromkeys(files):
                     subject = inputs.name_of(path)
                     self._report(await _exported(checker, path), subject)

@@ -8,6 +8,7 @@ import typer
 
 from perdure.cli import (
     exits,
+    incidents,
     options,
     output,
     payloads,
@@ -17,16 +18,20 @@ from perdure.cli import (
     stores,
     wording,
 )
-from perdure.cli.launch import Launch, Terms
+from perdure.cli.circle import Circle
+from perdure.cli.launch import Launch, Terms, pin_of
+from perdure.cli.setups import Setup, process_file
 from perdure.cli.targets import load_target
 from perdure.engine.skipping import SkippingClock
 from perdure.errors import KeyConflict, UsageError
 from perdure.journal.status import Status
-from perdure.runtime import Execution, ExecutionInfo, inspection
+from perdure.runtime import Execution, ExecutionInfo, Runtime, inspection
+from perdure.store.port import Store
 from perdure.store.records import Selection, StreamRecord
 from perdure.workflows.kind import EXECUTION
 
 _DEFAULT_DRAIN_S = 2.0
+_MOST_REASONS = 3
 _SCRATCH = {"skip-time": "true"}
 _ENDINGS = {"timeout": "timed out", "terminate": "was terminated"}
 
@@ -49,6 +54,20 @@ def run(
             help="Jump over timers. For scratch stores only; by default one in memory.",
         ),
     ] = False,
+    dry_run: Annotated[
+        bool,
+        typer.Option(
+            "--dry-run", help="Walk a process with every effect simulated, and store nothing."
+        ),
+    ] = False,
+    process: options.Process = None,
+    handlers: options.Handlers = None,
+    calls: options.Calls = None,
+    on_failure: options.OnFailure = None,
+    allow_host: options.AllowHost = None,
+    allow_command: options.AllowCommand = None,
+    allow_secret: options.AllowSecret = None,
+    trust: options.Trust = None,
     lease: options.Lease = options.DEFAULT_LEASE_S,
     drain: options.Drain = _DEFAULT_DRAIN_S,
     limit: options.Limit = None,
@@ -56,7 +75,7 @@ def run(
     store: options.Store = options.DEFAULT_STORE,
     as_json: options.Json = False,
 ) -> None:
-    """Run a workflow to its end and print its result.
+    """Run a workflow, a BPMN process or a CACAO playbook to its end and print its result.
 
     With the key of an earlier run, this resumes it, or prints the result that it has stored.
     Ctrl-C stops the process and not the execution, which stays ready to resume.
@@ -66,7 +85,19 @@ def run(
     if as_json:
         output.reserve_stdout()
     limits = serving.parse_limits(limit)
-    loaded = load_target(target)
+    setup = Setup(
+        process, handlers, calls, on_failure, allow_host, allow_command, allow_secret, trust
+    )
+    if dry_run:
+        _walk(target, setup, given, key, as_json)
+        return
+    if skip_time:
+        if getattr(context.get_parameter_source("store"), "name", None) == "DEFAULT":
+            store = stores.MEMORY
+        elif store == options.DEFAULT_STORE:
+            store = f"./{store}"  # so that the commands printed below name it
+    pin = asyncio.run(pin_of(store, key)) if process_file(target) else None
+    loaded = load_target(target, setup, pin=pin)
     contents = loaded.contents.unscheduled()
     queues = contents.queues_to_serve(None)
     service = serving.Service(
@@ -77,17 +108,11 @@ def run(
     if skip_time:
         service = dataclasses.replace(service, clock=SkippingClock())
         workflow = workflow.options(labels=_SCRATCH)
-        if getattr(context.get_parameter_source("store"), "name", None) == "DEFAULT":
-            store = stores.MEMORY
-        elif store == options.DEFAULT_STORE:
-            store = f"./{store}"  # so that the commands printed below name it
     launch = Launch.of(workflow, given, key)
     this = _Run(launch, service, store, announce=key is None)
 
-    def farewell() -> str:
-        if store == stores.MEMORY:
-            return "Stopped. A store in memory keeps nothing to resume."
-        words = ["--key", launch.key]
+    def resumption() -> str:
+        words = ["--key", launch.key, *setup.words()]
         words += ["--input", given] if given is not None and not this.durable else []
         words += [] if this.durable else terms.words()
         words += ["--skip-time"] if skip_time else []
@@ -96,8 +121,12 @@ def run(
         words += ["--drain", f"{drain:g}"] if drain != _DEFAULT_DRAIN_S else []
         words += [word for setting in limit or () for word in ("--limit", setting)]
         words += ["--json"] if as_json else []
-        resume = wording.command("run", target, *words, store=store)
-        return f"Stopped, and nothing is lost. To resume:\n  {resume}"
+        return wording.command("run", target, *words, store=store)
+
+    def farewell() -> str:
+        if store == stores.MEMORY:
+            return "Stopped. A store in memory keeps nothing to resume."
+        return f"Stopped, and nothing is lost. To resume:\n  {resumption()}"
 
     if number := asyncio.run(serving.until_signal(this.finish(), drain, farewell)):
         raise typer.Exit(exits.by_signal(number))
@@ -106,8 +135,22 @@ def run(
     elif this.outcome.status is Status.COMPLETED:
         output.show_value(this.outcome.result)
     if this.outcome.status is not Status.COMPLETED:
-        _explain(this.outcome, store)
+        _explain(this.outcome, this.incidents, store)
+        if incidents.has_incident(this.outcome) and store != stores.MEMORY:
+            output.note("Then, unless a worker has it: ", (resumption(), "bold"))
         raise typer.Exit(exits.Code.UNSUCCESSFUL)
+
+
+def _walk(target: str, setup: Setup, given: str | None, key: str | None, as_json: bool) -> None:
+    workflow = load_target(target, setup, guessing=True).workflow
+    if workflow.source is None:
+        raise UsageError(
+            f"--dry-run walks a BPMN or CACAO file, and {workflow.name!r} is Python. "
+            "To keep nothing of a run, use --store :memory:"
+        )
+    from perdure.cli import walks
+
+    walks.walk(Launch.of(workflow, given, key), as_json)
 
 
 class _Run:
@@ -117,6 +160,7 @@ class _Run:
         self, launch: Launch, service: serving.Service, location: str, announce: bool
     ) -> None:
         self.durable = False
+        self.incidents: list[str] = []
         self._launch = launch
         self._service = service
         self._location = location
@@ -134,6 +178,9 @@ class _Run:
             async with stores.client(self._location, codec) as client:
                 self.outcome = await client.execution(key).info()
             return
+        if self._launch.workflow.source is not None:
+            pin = await pin_of(self._location, key)
+            self._launch.check_handlers(self._service.workflows, pin)
         if record is not None:
             self._check_served(record)
             output.note(f"Resuming {key!r}.")
@@ -144,8 +191,23 @@ class _Run:
         async with self._service.runtime(store) as runtime:
             execution = runtime.execution(key) if record else await self._launch.start(runtime)
             self.durable = True
+            if self._launch.workflow.source is not None:
+                await self._see_through(runtime, store)
+                return
             async with progress.following(store, key):
                 self.outcome = await _settled(execution)
+
+    async def _see_through(self, runtime: Runtime, store: Store) -> None:
+        """A process, with the instances that it starts."""
+        key = self._launch.key
+        circle = Circle(runtime, store, key, self._service.workflows, self._location)
+        async with progress.following(store, key), circle.announcing():
+            await _settled(runtime.execution(key))
+        await circle.settle()
+        async with progress.following(store, key):  # they may have got it past an incident
+            self.outcome = await _settled(runtime.execution(key))
+        if incidents.has_incident(self.outcome) and self._service.codec is not None:
+            self.incidents = await incidents.reasons(runtime, store, key)
 
     def _check_served(self, record: StreamRecord) -> None:
         if all(it.digest != record.identity.route for it in self._service.workflows):
@@ -158,7 +220,9 @@ class _Run:
 
     def _is_news(self, record: logging.LogRecord) -> bool:
         """This execution's own hold is told once, at the end."""
-        return not record.getMessage().startswith(f"{self._launch.key!r} is held")
+        message, key = record.getMessage(), self._launch.key
+        of_child = message.startswith(repr(f"{key}~")[:-1]) and " is held (incident)" in message
+        return not (of_child or message.startswith(f"{key!r} is held"))
 
 
 async def _check_scratch(location: str) -> None:
@@ -185,10 +249,13 @@ async def _settled(execution: Execution[Any]) -> ExecutionInfo:
         await asyncio.sleep(0.1)  # released a moment ago
 
 
-def _explain(info: ExecutionInfo, store: str) -> None:
+def _explain(info: ExecutionInfo, reasons: list[str], store: str) -> None:
     subject = f"Execution {info.key!r}"
     if info.hold is not None:
-        output.note((f"{subject} is held ({info.hold.kind}): ", "yellow"), info.hold.reason)
+        reason = "\n".join(reasons[:_MOST_REASONS]) or info.hold.reason
+        lines = "\n" + reason if "\n" in reason else reason
+        heading = f"{subject} is held ({info.hold.kind}): "
+        output.note((heading, "yellow"), lines.replace("\n", "\n  "))
         advice = reports.how_to_release(info, store)
     elif info.error is not None:
         output.note((f"{subject} failed: ", "red"), payloads.text_of(info.error))

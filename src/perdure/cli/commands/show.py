@@ -3,24 +3,38 @@ import re
 import time
 from dataclasses import dataclass
 from datetime import timedelta
+from typing import Annotated
 
+import typer
 from msgspec.structs import replace
 
-from perdure.cli import options, output, payloads, reports, stores, wording
+from perdure.cli import (
+    answers,
+    elements,
+    fields,
+    incidents,
+    instances,
+    options,
+    output,
+    payloads,
+    reports,
+    stores,
+    wording,
+)
 from perdure.cli.activity import Activity, Child, Pending, Signal, Step, Timer
+from perdure.cli.following import subscriptions_of
 from perdure.cli.narration import describe_mail
-from perdure.cli.output import Part
 from perdure.clock import physical_ms
 from perdure.engine.history import History, describe
 from perdure.engine.stream import DAMAGED
+from perdure.errors import UsageError
 from perdure.journal import events
 from perdure.journal.sealing import is_sealed
 from perdure.journal.status import Status
 from perdure.runtime import ExecutionInfo, inspection
+from perdure.store.records import Subscription
 from perdure.workflows.kind import JOB
 
-_LABEL_WIDTH = 10
-_MOST_LINES = 40
 _MOST_MAIL = 1000
 _OUR_LINES = re.compile(  # of a traceback: our frames, and the heading of a step's own
     r'^  File ".*/perdure/(?:workflows|journal)/\w+\.py", .*\n(?:    .*\n)*'
@@ -40,21 +54,34 @@ class _View:
     attended: bool
     """Whether a living worker has it."""
     now: int
+    subscriptions: list[Subscription]
+    names: elements.Names
 
 
 def show(
     key: options.Key,
+    svg: Annotated[
+        bool, typer.Option("--svg", help="Print a process's diagram, with its progress, as SVG.")
+    ] = False,
     codec: options.Codec = None,
     store: options.Store = options.DEFAULT_STORE,
     as_json: options.Json = False,
 ) -> None:
     """Show an execution's outcome, or what it is waiting for."""
-    opener = payloads.Opener(payloads.load_codec(codec))
-    view = asyncio.run(_look(store, key, opener))
+    chosen = payloads.load_codec(codec)
+    if svg:
+        if as_json:
+            raise UsageError("--svg prints a picture. Leave out --json.")
+        output.document(asyncio.run(instances.draw(store, key, chosen)))
+        return
+    opener = payloads.Opener(chosen)
+    view, inside = asyncio.run(_look(store, key, opener)), None
+    if elements.is_process(view.activity.started):
+        inside = asyncio.run(instances.look(store, key, chosen))
     if as_json:
-        output.emit(_as_object(view))
+        output.emit(_as_object(view) | ({} if inside is None else inside.as_object()))
     else:
-        _print(view, store)
+        _print(view, inside, store)
     opener.explain()
 
 
@@ -75,6 +102,8 @@ async def _look(location: str, key: str, opener: payloads.Opener) -> _View:
         keys += [it.job for it in waits if isinstance(it, Step) and it.job is not None]
         dependants = await store.find(keys)
         mail = (await store.inbox(key, _MOST_MAIL)).messages
+        subscriptions = await subscriptions_of(store, key, activity)
+        names = await elements.names_of(store, activity.started)
         workers = await store.survey("", [])
         # Where time has been skipped, the store is ahead of this machine's clock.
         now = max(int(time.time() * 1000), physical_ms(await store.floor()))
@@ -92,6 +121,8 @@ async def _look(location: str, key: str, opener: payloads.Opener) -> _View:
         [describe_mail(message.body, opener) for message in mail],
         attended=record.owner not in (None, *workers.dead, *workers.lapsed),
         now=now,
+        subscriptions=subscriptions,
+        names=names,
     )
 
 
@@ -109,35 +140,41 @@ def _as_object(view: _View) -> dict[str, object]:
     }
 
 
-def _print(view: _View, store: str) -> None:
+def _print(view: _View, inside: instances.Inside | None, store: str) -> None:
     info, started = view.info, view.activity.started
-    _field("Key", (info.key, "bold"))
-    _field("Status", reports.status(info))
+    fields.show("Key", (info.key, "bold"))
+    fields.show("Status", reports.status(info))
     if view.history.record.identity.kind == JOB.name:
-        _field("Job", f"one attempt at {wording.route(info.workflow)}")
+        fields.show("Job", f"one attempt at {wording.route(info.workflow)}")
+    elif inside is not None:
+        generation = f", generation {info.generation:,}" if info.generation else ""
+        fields.show("Process", f"{info.workflow}, of {inside.file}{generation}")
     else:
         generation = f", generation {info.generation:,}" if info.generation else ""
-        _field("Workflow", f"{info.workflow}, version {info.version}{generation}")
+        fields.show("Workflow", f"{info.workflow}, version {info.version}{generation}")
     if started is not None:
         _print_terms(started)
-    _field("Started", wording.moment(info.created_at))
+    fields.show("Started", wording.moment(info.created_at))
     elapsed = wording.duration((info.updated_at - info.created_at) // timedelta(milliseconds=1))
     updated = f"{wording.moment(info.updated_at)}, after {elapsed}"
-    _field("Finished" if info.status.finished else "Updated", updated)
-    _field("Journal", _totals(view))
+    fields.show("Finished" if info.status.finished else "Updated", updated)
+    fields.show("Journal", _totals(view))
     if started is not None:
-        _value("Input", started.input)
+        fields.value(*(("Input", started.input) if inside is None else instances.opening(started)))
     if info.status is Status.COMPLETED:
-        _value("Result", info.result)
+        fields.value("Result", info.result)
     if info.cancel_reason:
-        _field("Reason", info.cancel_reason)
-    _lines("Waiting", _waits(view))
-    _lines("Unread", [wording.one_line(mail) for mail in view.unread])
+        fields.show("Reason", info.cancel_reason)
+    if inside is not None:
+        inside.show(view.names, info.status is Status.COMPLETED)
+    fields.lines("Waiting", _waits(view, inside, store))
+    fields.lines("Unread", [wording.one_line(mail) for mail in view.unread])
     if info.hold is not None:
-        _field("Hold", (info.hold.reason, "yellow"))
-        _field("", *reports.how_to_release(info, store))
+        reasons = inside.incidents if inside and incidents.has_incident(info) else []
+        fields.lines("Hold", reasons or [info.hold.reason], "yellow")
+        fields.show("", *reports.how_to_release(info, store))
     if info.error is not None:
-        _field("Error", (payloads.text_of(info.error), "red"))
+        fields.show("Error", (payloads.text_of(info.error), "red"))
         traceback = _OUR_LINES.sub("", info.error.traceback)
         if '  File "' in traceback:
             output.say("\n", traceback.rstrip())
@@ -145,15 +182,15 @@ def _print(view: _View, store: str) -> None:
 
 def _print_terms(started: events.ExecutionStarted) -> None:
     if started.parent_key is not None:
-        _field("Parent", started.parent_key)
+        fields.show("Parent", started.parent_key)
     if started.forked_from is not None:
-        _field("Fork of", started.forked_from)
+        fields.show("Fork of", started.forked_from)
     if started.labels:
-        _field("Labels", wording.labels(started.labels))
+        fields.show("Labels", wording.labels(started.labels))
     if started.placement is not None and started.placement.queue:
-        _field("Queue", wording.place(started.placement))
+        fields.show("Queue", wording.place(started.placement))
     if started.timeout is not None:
-        _field("Timeout", wording.duration(started.timeout))
+        fields.show("Timeout", wording.duration(started.timeout))
 
 
 def _totals(view: _View) -> str:
@@ -170,11 +207,18 @@ def _totals(view: _View) -> str:
     return ", ".join(totals)
 
 
-def _waits(view: _View) -> list[str]:
+def _waits(view: _View, inside: instances.Inside | None, store: str) -> list[str]:
     record, now = view.history.record, view.now
     if record.queued and not record.closed:
         return [view.activity.admission(now)]
-    waits = [_wait(it, view, now) for it in view.activity.waiting_for()]
+    subscribed, waits = {it.name for it in view.subscriptions}, []
+    for it in view.activity.waiting_for():
+        if not isinstance(it, Signal) or (inside is None and it.name not in subscribed):
+            waits.append(_wait(it, view, now))
+    for subscription in view.subscriptions:
+        waits += [answers.message(subscription), f"  {answers.how_to_publish(subscription, store)}"]
+    for task in inside.tasks if inside else ():
+        waits += [answers.task(task), f"  {answers.how_to('complete', task, store)}"]
     has_work = record.owner is not None or (record.wake_at is not None and record.wake_at <= now)
     if has_work and not view.attended and record.hold is None and not record.closed:
         waits.insert(0, f"a worker that has {wording.route(record.identity.route)}")
@@ -182,6 +226,8 @@ def _waits(view: _View) -> list[str]:
 
 
 def _wait(pending: Pending, view: _View, now: int) -> str:
+    if isinstance(pending, Step):
+        pending = replace(pending, name=elements.label(pending.name, view.names))
     match pending:
         case Step(retry_at=int(when)):
             return (
@@ -218,30 +264,3 @@ def _job_state(job: ExecutionInfo | None, queue: str | None) -> str:
     if job.hold is not None:
         return f"is held ({job.hold.kind}) in queue {queue!r}"
     return f"waits in queue {queue!r}" if job.queued else f"runs from queue {queue!r}"
-
-
-def _value(label: str, value: object) -> None:
-    if is_sealed(value):
-        _field(label, (payloads.SEALED, "dim"))
-        return
-    text, width = output.as_json(value), output.terminal_width()
-    if width is not None and len(text) > width - _LABEL_WIDTH:
-        text = output.as_json(value, indent=2)
-    _lines(label, text.split("\n"))
-
-
-def _lines(label: str, lines: list[str]) -> None:
-    """A field of any size. A terminal gets a screenful of it."""
-    if (width := output.terminal_width()) is not None:
-        if (hidden := len(lines) - _MOST_LINES) > 1:
-            lines = [*lines[:_MOST_LINES], f"… and {hidden:,} more lines (pipe this to see all)"]
-        lines = [wording.shortened(line, 4 * width) for line in lines]
-    if lines:
-        _field(label, "\n".join(lines))
-
-
-def _field(label: str, *parts: Part) -> None:
-    margin = "\n" + " " * _LABEL_WIDTH
-    styled = ((part, "") if isinstance(part, str) else part for part in parts)
-    indented = ((text.replace("\n", margin), style) for text, style in styled)
-    output.say((label.ljust(_LABEL_WIDTH), "dim"), *indented)

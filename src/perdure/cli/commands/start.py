@@ -6,6 +6,7 @@ from msgspec import Raw
 
 from perdure.cli import inputs, options, output, payloads, reports, stores
 from perdure.cli.launch import Launch, Terms
+from perdure.cli.setups import Setup
 from perdure.cli.targets import load_target
 from perdure.errors import UsageError
 from perdure.journal import ids
@@ -39,6 +40,14 @@ def start(
     signal_id: Annotated[
         str | None, typer.Option("--signal-id", metavar="ID", help="As for `signal --id`.")
     ] = None,
+    process: options.Process = None,
+    handlers: options.Handlers = None,
+    calls: options.Calls = None,
+    on_failure: options.OnFailure = None,
+    allow_host: options.AllowHost = None,
+    allow_command: options.AllowCommand = None,
+    allow_secret: options.AllowSecret = None,
+    trust: options.Trust = None,
     codec: options.Codec = None,
     store: options.Store = options.DEFAULT_STORE,
     as_json: options.Json = False,
@@ -47,7 +56,15 @@ def start(
     output.reserve_stdout()
     mail = _signal_of(key, signal, payload, signal_id)
     terms = Terms(label, priority, partition, dedupe, delay, timeout)
-    launch = Launch.of(terms.applied_to(load_target(target).workflow), given, key)
+    setup = Setup(
+        process, handlers, calls, on_failure, allow_host, allow_command, allow_secret, trust
+    )
+    if allow_host or allow_command or allow_secret:
+        output.warn("What is allowed is not stored. Give the --allow options to the worker.")
+    loaded = load_target(target, setup)
+    launch = Launch.of(terms.applied_to(loaded.workflow), given, key)
+    if handlers is not None:  # else they are the worker's business
+        launch.check_handlers(loaded.contents.workflows)
     info = asyncio.run(_start(launch, mail, store, payloads.load_codec(codec)))
     if as_json:
         output.emit(reports.as_object(info))

@@ -4,6 +4,7 @@ from typing import Annotated
 import typer
 
 from perdure.cli import options, output, payloads, serving, stores, times, wording
+from perdure.cli.setups import Setup
 from perdure.cli.targets import load_modules
 from perdure.errors import UsageError
 from perdure.workflows.catalogue import Catalogue
@@ -27,6 +28,13 @@ def worker(
             "--retention", metavar="AGE", help="Keep removing what finished this long ago, as 30d."
         ),
     ] = None,
+    handlers: options.Handlers = None,
+    calls: options.Calls = None,
+    on_failure: options.OnFailure = None,
+    allow_host: options.AllowHost = None,
+    allow_command: options.AllowCommand = None,
+    allow_secret: options.AllowSecret = None,
+    trust: options.Trust = None,
     lease: options.Lease = options.DEFAULT_LEASE_S,
     drain: options.Drain = 10.0,
     limit: options.Limit = None,
@@ -34,7 +42,7 @@ def worker(
     store: options.Store = options.DEFAULT_STORE,
     as_json: options.Json = False,
 ) -> None:
-    """Serve workflows, queues and schedules until stopped.
+    """Serve workflows, processes, queues and schedules until stopped.
 
     It runs every execution and queued step in the store whose code is in these modules or in those
     that they import. Any number of workers can share a store.
@@ -43,7 +51,8 @@ def worker(
         output.reserve_stdout()
     limits = serving.parse_limits(limit)
     age = None if retention is None else times.age(retention, "--retention")
-    contents = load_modules(modules)
+    setup = Setup(None, handlers, calls, on_failure, allow_host, allow_command, allow_secret, trust)
+    contents = load_modules(modules, setup)
     queues = contents.queues_to_serve(queue)
     catalogue = Catalogue(contents.workflows, queues)
     if not catalogue.served:
@@ -54,17 +63,26 @@ def worker(
     service = serving.Service(
         contents.workflows, queues, payloads.load_codec(codec), lease, drain, limits, age
     )
+    if any(it.source for it in contents.workflows):
+        from perdure.cli import processes
+
+        processes.warn_of_lacks(catalogue)
     work = _serve(service, _duties(catalogue), store, as_json)
     asyncio.run(serving.until_signal(work, drain, lambda: "Stopped."))
 
 
 def _duties(catalogue: Catalogue) -> dict[str, list[str]]:
-    served = catalogue.served.values()
+    served, workflows = catalogue.served.values(), catalogue.workflows.values()
     return {
         "workflows": sorted(it.digest for it in served if isinstance(it, Workflow)),
         "steps": sorted(it.name for it in served if isinstance(it, Step)),
         "queues": sorted({it.placing.queue.name for it in served if it.placing.queue}),
-        "schedules": sorted(it.name for it in catalogue.workflows.values() if it.schedule),
+        "schedules": sorted(
+            [
+                *(it.name for it in workflows if it.schedule),
+                *(start.name for it in workflows for start in it.timed_starts),
+            ]
+        ),
     }
 
 

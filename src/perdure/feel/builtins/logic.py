@@ -2,6 +2,7 @@
 
 from perdure.feel.builtins.registry import builtin
 from perdure.feel.comparison import all_true, any_true, equal
+from perdure.feel.limits import check_nesting
 from perdure.feel.temporal import DateTime, Time
 from perdure.feel.values import Run, Value, kind_of
 
@@ -22,7 +23,16 @@ def some(items: list[Value]) -> bool | None:
 
 
 @builtin("is(value1: Any, value2: Any)", flat_rate=True)
-def identical(run: Run, first: Value, second: Value) -> bool:
+def identical(run: Run, first: Value, second: Value, depth: int = 0) -> bool:
+    run.charge()
+    check_nesting(depth)
+    if isinstance(first, list) and isinstance(second, list):
+        pairs = zip(first, second, strict=False)
+        return len(first) == len(second) and all(identical(run, a, b, depth + 1) for a, b in pairs)
+    if isinstance(first, dict) and isinstance(second, dict):
+        run.charge_for_keys(first)
+        same_keys = first.keys() == second.keys()
+        return same_keys and all(identical(run, first[k], second[k], depth + 1) for k in first)
     if isinstance(first, Time | DateTime):
         return first == second  # the zone counts, not only the instant
     return kind_of(first) == kind_of(second) and equal(run, first, second) is True

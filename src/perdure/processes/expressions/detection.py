@@ -24,8 +24,10 @@ _OTHER_LANGUAGES = re.compile(
     r"ruby|freemarker|velocity|xslt|xquery|shell|bash|perl|php|sql|kotlin|scala|clojure|drools"
     r"|c#|csharp|basic|vbscript|cobol|\b(?:sh|lua|r|go|tcl|vb|bat|cmd)\b"
 )
-_STRING = re.compile(r""""(?:[^"\\]++|\\.)*+"|'(?:[^'\\]++|\\.)*+'|`[^`]*+`""", re.DOTALL)
+_STRING = re.compile(r""""(?:[^"\\]++|\\.)*+"?|'(?:[^'\\]++|\\.)*+'?|`[^`]*+`?""", re.DOTALL)
 _XPATH = re.compile(rf"(?<![.\w])(?:{'|'.join(xpath.GETTERS)}|true|false)\(|(?<!\w)\$[^\W\d]")
+_FEEL = re.compile(r"\bsatisfies\b|[\w)]\[[^][]*?[<=>]")  # a quantifier or a filter
+_MARKS = ("=", "${", "#{")
 _JAVA = re.compile(
     r"\.(?:length|size|empty)\b|\b(?:execution|task)\.\w*(?:Variable|[bB]usinessKey)"
 )
@@ -52,12 +54,13 @@ def detect(text: str, language: str = "") -> Expr:
         return Expr(text, "juel" if is_template(text) else "python")  # for `fault` to explain
     hint = _hint(language)
     code = _STRING.sub('""', text)
-    if is_template(code):
+    if is_template(code if hint in ("python", "feel") else text):
         return Expr(text, "juel")
     if not hint and _LABEL.fullmatch(text):
         return Expr(text, "prose")
     marked: list[Dialect] = ["xpath"] if _XPATH.search(code) else []
     marked += ["java"] if _JAVA.search(code) and hint not in ("python", "feel") else []
+    hint = "feel" if not hint and _FEEL.search(code) else hint
     order: list[Dialect] = [*marked, *([hint] if hint else []), "python", "java", "feel", "xpath"]
     unsupported: list[Dialect] = []
     for dialect in dict.fromkeys(order):
@@ -69,8 +72,6 @@ def detect(text: str, language: str = "") -> Expr:
                 unsupported.append(dialect)
         except FAILURES:
             pass
-    if is_template(text):
-        return Expr(text, "juel")
     return Expr(text, next(iter(marked + unsupported), "prose"))
 
 
@@ -90,7 +91,7 @@ def _is_expression(found: Program, text: str, code: str, dialect: Dialect) -> bo
 def _names_fit(found: Program, code: str) -> bool:
     """Words in a row are a name only where an operator shows that this is no sentence."""
     for name in found.names:
-        if name in _FOREIGN_CONSTANTS:
+        if name in _FOREIGN_CONSTANTS or name.startswith("$"):
             return False
         if " " in name and name in code:  # or else it was in quotes
             words = name.lower().split()
@@ -106,8 +107,6 @@ def _means_python(text: str) -> bool:
             case ast.Compare(_, [ast.Is() | ast.IsNot(), *_], [other, *_]):
                 if not isinstance(other, ast.Constant):  # "order is approved"
                     return False
-            case ast.Subscript(_, ast.Compare()):  # FEEL's filter
-                return False
             case ast.Expr(ast.Tuple()) if not text.startswith("("):  # "amount > 1,000"
                 return False
     return True
@@ -121,15 +120,15 @@ def script(text: str, language: str = "", result: str = "") -> Script | None:
     if not result and _PATH.fullmatch(bare) and bare not in ("pass", "${true}", "${false}"):
         return None  # it names a bean, or a script that is kept elsewhere
     is_juel = bare.startswith(("${", "#{")) or "juel" in language.lower()
-    if not (is_juel or bare.startswith("=") or hint == "feel"):
+    if not (is_juel or bare.startswith(_MARKS) or hint == "feel"):
         dialects: list[Dialect] = [hint] if hint else ["python", "java"]
         for code in (Expr(text.rstrip(), dialect) for dialect in dialects):
             found = _readable(code)
-            if found and _is_code(found, code, has_result=bool(result)):
+            if found and _is_code(found, code, may_compare=bool(result and not hint)):
                 return Script(code, result)
     code = detect(text, language)
-    if code.dialect == "juel" and not is_juel and hint:
-        return None  # a Groovy string or a JavaScript template, in code that we cannot run
+    if hint in ("python", "java") and code.dialect != hint and not bare.startswith(_MARKS):
+        return None  # code that we cannot run may happen to read as something else
     if (result or (is_juel and code.dialect == "juel")) and _readable(code):
         return Script(code, result)
     return None
@@ -143,11 +142,11 @@ def _readable(code: Expr) -> Program | None:
     return None if found.guesses and code.dialect != "feel" else found
 
 
-def _is_code(found: Program, code: Expr, has_result: bool) -> bool:
+def _is_code(found: Program, code: Expr, may_compare: bool) -> bool:
     """Statements, as opposed to words, or to an expression that only a result makes useful."""
     bare = _STRING.sub('""', code.text)
     if any(name in _FOREIGN_CONSTANTS or (" " in name and name in bare) for name in found.names):
         return False
-    if has_result:  # `a = 1` alone is then FEEL's comparison
+    if may_compare:  # `a = 1` alone is then FEEL's comparison
         return found.statements and not re.fullmatch(r"\s*+[\w.]++\s*+=[^;\n]*+", bare)
     return re.search(r"[=(]|\+\+|--|\b(?:pass|del)\b|\A\s*+(?:#|//)", bare) is not None

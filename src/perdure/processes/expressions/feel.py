@@ -164,6 +164,9 @@ def _free_names(root: tree.Node) -> Iterator[tuple[str, bool]]:
                 if name not in bound:
                     yield name, True
                 parts = [(arguments, bound)]
+            case tree.Call(tree.Path(target, name), arguments):
+                yield f".{name}", True
+                parts = [(target, bound), (arguments, bound)]
             case tree.Filter(target, condition):
                 parts = [(target, bound), (condition, bound | {"item"})]
             case tree.Predicate(condition):

@@ -211,6 +211,7 @@ def export(run: Budget, value: Any, depth: int = 0) -> Any:
         raise ExpressionError(
             f"A value holds itself, or is nested more than {MAX_NESTING} deep. Flatten it."
         )
+    run.charge(4)
     if isinstance(value, dict):
         keys = [storable(key) if isinstance(key, str) else json.dumps(key) for key in value]
         run.charge_for_keys(keys)

@@ -6,22 +6,29 @@ offered again, so it is neither lost nor received twice.
 
 import sqlite3
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from perdure.clock import physical_ms
 from perdure.store import operations as op
-from perdure.store.records import Message, Publication, Subscription
+from perdure.store.records import READY, Message, Publication, Subscription
 from perdure.store.sqlite.transaction import Transaction
 
 _SWEPT_PER_PUBLISH = 16
 _FIELDS = "publication, topic, correlation, hlc, body, expires_at, conversation"
 
 
+class _Taker(NamedTuple):
+    key: str
+    name: str
+    mode: str
+    since: int
+
+
 def publish(tx: Transaction, publish: op.Publish) -> int:
     publication = publish.publication
-    now, name = physical_ms(publication.hlc), (publication.topic, publication.id)
+    now, name = physical_ms(publication.hlc), (publication.topic, publish.receipt)
     _sweep(tx, now)
-    if not publish.receipt_until:
+    if not publish.receipt:
         return _offer(tx, publication, now)
     query = "SELECT takers FROM perdure_receipts WHERE topic = ? AND publication = ? AND until > ?"
     for (takers,) in tx.run(query, (*name, now)).fetchall():
@@ -47,6 +54,8 @@ def subscribe(tx: Transaction, subscribe: op.Subscribe) -> None:
     )
     if not added.rowcount or new.broadcast:
         return
+    # All at once, or each new subscription would have to pass over them.
+    tx.run("DELETE FROM perdure_published WHERE key IS NULL AND expires_at <= ?", (new.since,))
     # One query for each conversation, so that an index gives the oldest first.
     limit = 1 if new.mode == "once" else -1
     found = [
@@ -56,16 +65,16 @@ def subscribe(tx: Transaction, subscribe: op.Subscribe) -> None:
             f"""
             SELECT hlc, id, {_FIELDS} FROM perdure_published
             INDEXED BY perdure_published_{"waiting" if new.correlation else "in_order"}
-            WHERE key IS NULL AND topic = ?1 AND conversation = ?2 AND expires_at > ?3
-              AND {"correlation = ?4" if new.correlation else "?4 = ''"}
-            ORDER BY hlc LIMIT ?5
+            WHERE key IS NULL AND topic = ?1 AND conversation = ?2
+              AND {"correlation = ?3" if new.correlation else "?3 = ''"}
+            ORDER BY hlc LIMIT ?4
             """,
-            (new.topic, conversation, new.since, new.correlation, limit),
+            (new.topic, conversation, new.correlation, limit),
         )
     ]
     for _, row, *fields in sorted(found)[: 1 if new.mode == "once" else None]:
         tx.run("DELETE FROM perdure_published WHERE id = ?", (row,))
-        _give(tx, _publication(fields), new.key, new.name, new.mode)
+        _give(tx, _publication(fields), _Taker(new.key, new.name, new.mode, new.since))
 
 
 def accept(tx: Transaction, accept: op.Accept) -> None:
@@ -74,64 +83,83 @@ def accept(tx: Transaction, accept: op.Accept) -> None:
 
 
 def unsubscribe(tx: Transaction, gone: op.Unsubscribe) -> None:
-    _remove(tx, gone.key, [gone.name], gone.now)
+    for publication in _remove(tx, gone.key, [gone.name]):
+        _offer(tx, publication, gone.now, again=True)
 
 
 def enrol(tx: Transaction, enrol: op.Enrol) -> None:
     key, kept = enrol.opening.identity.key, {it.name for it in enrol.subscriptions}
     if kept:
         tx.do(enrol.opening)
-    _remove(tx, key, [name for name in _names(tx, key) if name not in kept], enrol.now)
+    returned = _remove(tx, key, [name for name in _names(tx, key) if name not in kept])
+    if returned:  # its owner may have read them, and must not start them as well
+        query = f"UPDATE perdure_streams SET epoch = epoch + 1, wake_at = {READY} WHERE key = ?"
+        tx.run(query, (key,))
     for subscription in enrol.subscriptions:
         subscribe(tx, op.Subscribe(subscription))
+    for publication in returned:
+        starts = _starts(tx, publication)
+        for heir in (it for it in starts if it.key == key):  # the others have had it
+            _give(tx, publication, heir)
+        if not starts:
+            _offer(tx, publication, enrol.now, again=True)
 
 
 def leave(tx: Transaction, key: str, now: int) -> None:
     """The key has ended."""
-    if names := _names(tx, key):
-        _remove(tx, key, names, now)
+    for publication in _remove(tx, key, _names(tx, key)):
+        _offer(tx, publication, now, again=True)
 
 
 def waiting(
     db: sqlite3.Connection, topic: str, correlation: str | None, key: str | None
 ) -> list[Subscription]:
-    query = """
+    # The plus keeps a search by key off the index of topics.
+    query = f"""
         SELECT key, name, topic, correlation, mode, broadcast, conversation, since, note
-        FROM perdure_subscriptions WHERE NOT served AND topic = :topic
+        FROM perdure_subscriptions WHERE NOT served AND {"+" if key else ""}topic = :topic
     """
     if correlation is not None:
         query += " AND correlation = :correlation"
     if key is not None:
-        query += " AND (key = :key OR key BETWEEN :key || '~0' AND :key || '~:')"
+        query += """
+            AND (key = :key OR key BETWEEN :key || '~0' AND :key || '~:')
+            AND substr(key, length(:key) + 1) NOT GLOB '*[^0-9.~]*'
+        """
     values = {"topic": topic, "correlation": correlation, "key": key}
     return [Subscription(*row) for row in db.execute(f"{query} ORDER BY id", values)]
 
 
-def _offer(tx: Transaction, publication: Publication, now: int) -> int:
+def _offer(tx: Transaction, publication: Publication, now: int, again: bool = False) -> int:
+    """What is offered `again` may have expired. It is then only for those who came in time."""
     if publication.broadcast:
         takers = _matching(tx, publication, "1", -1)
     else:
-        takers = _matching(tx, publication, "mode != 'start'", 1)[:1]
-        takers = takers or _matching(tx, publication, "mode = 'start'", -1)
-    for _, key, name, mode in takers:
-        _give(tx, publication, key, name, mode)
+        last = max(publication.expires_at - 1, physical_ms(publication.hlc))
+        found = _matching(tx, publication, "mode != 'start'", 1)
+        takers = [it for it in found if not again or it.since <= last][:1]
+        takers = takers or _starts(tx, publication)
+    for taker in takers:
+        _give(tx, publication, taker)
     if not takers and publication.expires_at > now:
         _keep(tx, publication, None, None)
         tx.saw(publication.hlc)
     return len(takers)
 
 
-def _matching(
-    tx: Transaction, publication: Publication, test: str, limit: int
-) -> list[tuple[int, str, str, str]]:
+def _starts(tx: Transaction, publication: Publication) -> list[_Taker]:
+    return _matching(tx, publication, "mode = 'start'", -1)
+
+
+def _matching(tx: Transaction, publication: Publication, test: str, limit: int) -> list[_Taker]:
     """Oldest first, but those that name its correlation key before those that take any."""
     private = publication.conversation
     return [
-        row
+        _Taker(*row)
         for correlation in dict.fromkeys([publication.correlation, ""])
         for row in tx.run(
             f"""
-            SELECT id, key, name, mode FROM perdure_subscriptions
+            SELECT key, name, mode, since FROM perdure_subscriptions
             INDEXED BY perdure_subscriptions_{"by_conversation" if private else "waiting"}
             WHERE NOT served AND topic = ?1 AND correlation = ?2 AND {test}
               AND {"conversation = ?3" if private else "?3 = ''"}
@@ -146,7 +174,8 @@ def _matching(
     ]
 
 
-def _give(tx: Transaction, publication: Publication, key: str, name: str, mode: str) -> None:
+def _give(tx: Transaction, publication: Publication, taker: _Taker) -> None:
+    key, name, mode, _ = taker
     if mode == "once":
         query = "UPDATE perdure_subscriptions SET served = 1 WHERE key = ? AND name = ?"
         tx.run(query, (key, name))
@@ -175,8 +204,8 @@ def _names(tx: Transaction, key: str) -> list[str]:
     return [name for (name,) in tx.run(query, (key,)).fetchall()]
 
 
-def _remove(tx: Transaction, key: str, names: Sequence[str], now: int) -> None:
-    """All of them go before anything is offered again, or one could be given another's."""
+def _remove(tx: Transaction, key: str, names: Sequence[str]) -> list[Publication]:
+    """Gives the messages that they had not accepted, oldest first."""
     returned = []
     for name in names:
         tx.run("DELETE FROM perdure_subscriptions WHERE key = ? AND name = ?", (key, name))
@@ -186,8 +215,7 @@ def _remove(tx: Transaction, key: str, names: Sequence[str], now: int) -> None:
             query = "DELETE FROM perdure_inbox WHERE recipient = ? AND message_id = ?"
             tx.run(query, (key, f"{publication.id} {name}"))
         tx.run(f"DELETE {given}", (key, name))
-    for publication in sorted(returned, key=lambda it: it.hlc):
-        _offer(tx, publication, now)
+    return sorted(returned, key=lambda it: it.hlc)
 
 
 def _sweep(tx: Transaction, now: int) -> None:
