@@ -106,8 +106,11 @@ async def test_a_message_goes_by_correlation_then_to_anyone_then_to_every_start(
         await board.subscribe(key, correlation)
     assert [await board.publish(id, "x") for id in "abcd"] == [1, 1, 1, 2]
     assert board.mail() == {
-        **{"old": ["a"], "new": ["b"], "any": ["c"]},
-        **{"start-1": ["d"], "start-2": ["d"]},
+        "old": ["a"],
+        "new": ["b"],
+        "any": ["c"],
+        "start-1": ["d"],
+        "start-2": ["d"],
     }
 
 

@@ -259,7 +259,9 @@ async def test_a_codec_leaves_no_payload_in_the_clear(store):
         await runtime.publish("news", "secret two", correlation="A-17")
         assert await result_of(await runtime.start(listener, "A-17")) == "secret two"
         await result_of(await runtime.start(crier, "secret three"))
-        stored = b"".join(it.read_bytes() for it in Path(store).parent.glob("test.db*") if it.is_file())
+        stored = b"".join(
+            it.read_bytes() for it in Path(store).parent.glob("test.db*") if it.is_file()
+        )
     assert b"unheard" in stored
     assert b"secret" not in stored
 
