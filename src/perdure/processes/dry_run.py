@@ -184,7 +184,7 @@ class _Walker(Kernel):
     def _move(self) -> None:
         """All tokens wait. Work ends before any event comes, since it may be what they await."""
         due = self._due.values()
-        wait = next((it for it in due if not isinstance(it, Listening)), None)
+        wait: Wait | None = next((it for it in due if not isinstance(it, Listening)), None)
         wait = wait or next(iter(due), None)
         wait = wait or next(filter(self._is_own, self.state.waits.values()), None)  # a condition
         match wait:
