@@ -11,7 +11,7 @@ from pathlib import Path
 
 from perdure.processes.bpmn import rules
 from perdure.processes.bpmn.document import Document
-from perdure.processes.reading import problems_of, read_file
+from perdure.processes.reading import as_sentence, problems_of, read_file
 from tests.conformance.score import Score
 
 PART = "betsy"
@@ -177,10 +177,10 @@ def naming(file: Path, constraint: str):
     """The problems that name a breach of this constraint."""
     names, words = _BY_CONSTRAINT.get(re.sub(r"^EXT|_.*", "", constraint), ("?", ""))
     found = rules.findings(Document(file.read_bytes()))
-    rule_of = {problem.message: rule for rule, problem in found}
+    rule_of = {as_sentence(problem.message): rule for rule, problem in found}
     return [
         problem
         for problem in problems_of(read_file(file))
         if rule_of.get(problem.message, READER) in names.split("|")
-        and re.search(words, problem.message)
+        and re.search(words, problem.message, re.IGNORECASE)
     ]

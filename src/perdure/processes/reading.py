@@ -39,7 +39,7 @@ def read_file(path: FilePath, trusted_keys: Sequence[bytes] = ()) -> Reading:
         from perdure.processes import bpmn
 
         reading = bpmn.read(data, name)
-        reading.problems = [replace(it, message=_sentence(it.message)) for it in reading.problems]
+        reading.problems = [replace(it, message=as_sentence(it.message)) for it in reading.problems]
         if trusted_keys:
             message = "Only signed files are to run, and BPMN has no signatures. Trust no keys."
             reading.problems.append(Problem("error", None, None, message))
@@ -125,5 +125,5 @@ def _unreadable(message: str) -> Reading:
     return Reading(problems=[Problem("error", None, None, message)])
 
 
-def _sentence(clause: str) -> str:
+def as_sentence(clause: str) -> str:
     return f"{clause[:1].upper()}{clause[1:].removesuffix('.')}."
