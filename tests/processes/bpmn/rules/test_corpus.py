@@ -8,6 +8,7 @@ import pytest
 from lxml import etree
 
 from perdure.processes.bpmn.document import Document
+from perdure.processes.bpmn.parsing import LONGEST_ID
 from perdure.processes.bpmn.rules import RULES, check
 from tests.conformance import betsy_rejections
 from tests.processes.bpmn.rules import test_content, test_structure
@@ -83,7 +84,8 @@ def damage(root, dice):
             case 3:
                 one.text = junk
             case _:
-                one.set(dice.choice([*one.attrib, *other.attrib, "id"]), junk)
+                name = dice.choice([*one.attrib, *other.attrib, "id"])
+                one.set(name, junk[:LONGEST_ID] if name == "id" else junk)
     return etree.tostring(root)
 
 

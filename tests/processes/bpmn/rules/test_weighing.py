@@ -62,5 +62,6 @@ def test_a_reference_into_an_imported_file_is_not_taken_for_a_local_one():
 
 
 def test_a_long_value_is_cut_short():
-    [problem] = check(sketch(PLAIN + f"[t {'x' * 100_000}]"))
+    flow = f'<sequenceFlow id="f" sourceRef="t" targetRef="{"x" * 100_000}"/>'
+    [problem] = check(sketch(PLAIN + flow))
     assert len(problem.message) < 300
