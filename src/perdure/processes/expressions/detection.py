@@ -24,7 +24,11 @@ _OTHER_LANGUAGES = re.compile(
     r"ruby|freemarker|velocity|xslt|xquery|shell|bash|perl|php|sql|kotlin|scala|clojure|drools"
     r"|c#|csharp|basic|vbscript|cobol|\b(?:sh|lua|r|go|tcl|vb|bat|cmd)\b"
 )
-_STRING = re.compile(r""""(?:[^"\\]++|\\.)*+"?|'(?:[^'\\]++|\\.)*+'?|`[^`]*+`?""", re.DOTALL)
+_STRING = re.compile(
+    r""""(?:[^"\\]++|\\.)*+"?|`[^`]*+`?"""
+    r"|(?!(?<=\w\w)'\w)'(?:[^'\\]++|\\.)*+'?",  # an apostrophe within a word opens none
+    re.DOTALL,
+)
 _XPATH = re.compile(rf"(?<![.\w])(?:{'|'.join(xpath.GETTERS)}|true|false)\(|(?<!\w)\$[^\W\d]")
 _FEEL = re.compile(r"\bsatisfies\b|[\w)]\[[^][]*?[<=>]")  # a quantifier or a filter
 _MARKS = ("=", "${", "#{")
