@@ -271,7 +271,8 @@ async def test_what_else_betsy_tests_behaves_as_it_expects(name, tmp_path):
     processes, *cases = OURS[name]
     path = d.write(tmp_path, *(processes if isinstance(processes, list) else [processes]))
     # A file that is made for no engine is held to the letter of the standard.
-    path.write_text(re.sub("(?s)<extensionElements>.*?</extensionElements>", "", path.read_text()))
+    vendors = r'(?s)<extensionElements>.*?</extensionElements>| xmlns:(?:zeebe|camunda)="[^"]*"'
+    path.write_text(re.sub(vendors, "", path.read_text()))
     assert await betsy.misses(path, entry(*cases), crashing=True) == []
 
 
