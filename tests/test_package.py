@@ -7,14 +7,15 @@ import sys
 import perdure
 
 PUBLIC = """
-    BlockingExecution BlockingRuntime BlockingSchedule BlockingTransaction
-    AlreadyFinished BadValue Cancelled ClientTransaction Clock CodecError Cron Duplicate Encryption
-    Execution ExecutionInfo Held HttpError HttpResponse JoinSet KeyConflict Limits NotFound Output
-    PayloadCodec PerdureError Pruned Queue QueueInfo Rate Request Retry Runtime Schedule
-    ScheduleInfo Status Step StepInfo StepTimeout StoreDamaged StoreError StoreUnavailable
-    Terminated TimedOut Transaction UsageError Workflow continue_as_new current_step
-    current_transaction emit heartbeat http is_replaying join_set last_heartbeat logger now patched
-    random receive receive_request set_state step uuid4 workflow
+    AlreadyFinished BadValue BlockingExecution BlockingRuntime BlockingSchedule BlockingTask
+    BlockingTransaction BpmnError Cancelled ClientTransaction Clock CodecError Cron Duplicate
+    Encryption Execution ExecutionInfo Held HttpError HttpResponse InvalidProcess Job JoinSet
+    KeyConflict Limits NotFound Output PayloadCodec PerdureError ProcessError ProcessInfo Pruned
+    Queue QueueInfo Rate Request Retry Runtime Schedule ScheduleInfo Status Step StepInfo
+    StepTimeout StoreDamaged StoreError StoreUnavailable Task TaskInfo Terminated TimedOut
+    Transaction UsageError Workflow broadcast continue_as_new current_step current_transaction emit
+    heartbeat http is_replaying join_set last_heartbeat load logger now patched publish random
+    receive receive_request set_state step subscribe uuid4 workflow
 """
 
 TESTING = """
@@ -129,7 +130,8 @@ def test_the_public_names_are_these_and_no_others():
     exposed = {
         name for name, it in vars(perdure).items() if name[0] != "_" and not inspect.ismodule(it)
     }
-    assert set(perdure.__all__) == exposed == set(PUBLIC.split())
+    assert set(perdure.__all__) == exposed | set(perdure._LAZY) == set(PUBLIC.split())
+    assert all(hasattr(perdure, name) for name in perdure.__all__)
 
 
 def test_every_public_exception_is_a_perdure_error():
