@@ -77,7 +77,7 @@ def test_a_cron_line_is_a_timetable_too(expression):
     ],
 )
 def test_what_is_not_a_time_is_refused_with_examples(expression):
-    with pytest.raises(BadValue, match="is not a time. Write a duration"):
+    with pytest.raises(BadValue, match=r"is not a time\. Write a duration"):
         timetable(expression, SINCE)
 
 

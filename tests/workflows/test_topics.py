@@ -182,9 +182,9 @@ async def test_the_loser_of_a_race_is_kept_for_the_next_subscription(site, conti
 async def test_a_consumer_that_continues_as_new_misses_no_message(site):
     @perdure.workflow
     async def consumer(seen: list[int]) -> list[int]:
-        if len(seen) == 8:
-            return seen
-        perdure.continue_as_new(consumer, [*seen, await perdure.subscribe("news")])
+        if len(seen) < 8:
+            perdure.continue_as_new(consumer, [*seen, await perdure.subscribe("news")])
+        return seen
 
     execution = await site.start(consumer, [])
     for number in range(8):
@@ -231,7 +231,7 @@ async def test_a_fork_subscribes_anew_and_repeats_no_earlier_publication(site):
     assert await result_of(source) == "for the source"
     await site.client.publish("news", "expired", ttl=60)
     site.clock.skip(61)
-    fork = await source.fork("work")
+    fork = await source.fork(step="work")
     await subscribed(site.store, fork.key)
     await site.client.publish("news", "for the fork")
     assert await result_of(fork) == "for the fork"
@@ -304,7 +304,7 @@ async def test_bad_arguments_are_refused_on_a_runtime_and_in_a_workflow(store, b
         with pytest.raises(perdure.BadValue, match=why):
             await runtime.publish(**{"topic": "news"} | bad)
         with pytest.raises(perdure.BadValue, match=why):
-            await runtime.run(careless)
+            await result_of(await runtime.start(careless))
     assert left_over(store) == []
 
 

@@ -149,6 +149,8 @@ def checked(topic: str, payload: object) -> Raw:
 def correlation_key(given: str | int | None) -> str:
     if isinstance(given, bool) or not isinstance(given, str | int | None):
         raise BadValue(f"correlation must be text or a whole number, not {given!r}.")
+    if isinstance(given, int) and abs(given) >= 10**ids.LONGEST_NAME:  # str() may refuse it
+        raise BadValue(f"correlation must have 1 to {ids.LONGEST_NAME} characters.")
     return "" if given is None else ids.check_name(str(given), "correlation")
 
 
