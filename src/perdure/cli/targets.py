@@ -22,12 +22,14 @@ class Target:
     """The workflow, and every child and queued step that it could call."""
 
 
+_PLAIN = Setup()
+
 Pin = tuple[Source, str]
 """What an execution of a process runs, and that process's id."""
 
 
 def load_target(
-    target: str, setup: Setup, guessing: bool = False, pin: Pin | None = None
+    target: str, setup: Setup = _PLAIN, guessing: bool = False, pin: Pin | None = None
 ) -> Target:
     if (named := process_file(target)) is not None:
         workflow = _process(*named, setup, guessing, pin)
@@ -39,7 +41,7 @@ def load_target(
     return Target(workflow, Contents.of(modules))
 
 
-def load_modules(sources: Iterable[str], setup: Setup) -> Contents:
+def load_modules(sources: Iterable[str], setup: Setup = _PLAIN) -> Contents:
     modules: list[ModuleType] = []
     files = {source: process_file(source) for source in sources}
     for source in (it for it, file in files.items() if file is None):
