@@ -5,6 +5,7 @@ from pathlib import Path
 
 TASKS = 10
 IN_FLIGHT = 100
+BATCHES = 5
 
 _FILE = """<definitions xmlns="http://www.omg.org/spec/BPMN/20100524/MODEL"
   xmlns:zeebe="http://camunda.org/schema/zeebe/1.0" targetNamespace="urn:bench">

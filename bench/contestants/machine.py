@@ -32,6 +32,6 @@ def import_seconds(statement: str, directory: str) -> float:
 
 if __name__ == "__main__":
     scratch = sys.argv[1]
-    ours = import_seconds("from perdure import *", scratch)
+    ours = import_seconds("import perdure", scratch)
     ratio = ours / import_seconds("import asyncio", scratch)
     print(json.dumps({"commits": commit_rate(scratch), "import": ratio}))

@@ -40,10 +40,11 @@ def main(directory: str) -> dict[str, float]:
             for number, instance in enumerate(instances):
                 step(number, instance)
         assert all(instance.data["count"] == diagrams.TASKS for instance in instances)
-        return count / (time.perf_counter() - started)
+        return time.perf_counter() - started
 
     run(20)  # warm up
-    return {"instances": run(diagrams.IN_FLIGHT)}
+    seconds = sum(run(diagrams.IN_FLIGHT) for _ in range(diagrams.BATCHES))
+    return {"instances": diagrams.BATCHES * diagrams.IN_FLIGHT / seconds}
 
 
 if __name__ == "__main__":

@@ -23,14 +23,16 @@ async def main(directory: str) -> dict[str, float]:
             result = await (await runtime.start(for_each, {"items": [*range(size)]})).result()
             assert result["doubles"] == [*range(0, 2 * size, 2)]
 
-        await asyncio.gather(*(count() for _ in range(20)))  # warm up
-        seconds = await workloads.timed(
-            asyncio.gather(*(count() for _ in range(diagrams.IN_FLIGHT)))
-        )
+        async def run(size):
+            return await workloads.timed(asyncio.gather(*(count() for _ in range(size))))
+
+        await run(20)  # warm up
+        seconds = sum([await run(diagrams.IN_FLIGHT) for _ in range(diagrams.BATCHES)])
         # Ten small ones, so that both sides do the same work and meet the same share of pauses.
         small = sum([await workloads.timed(double_all(1000)) for _ in range(10)]) / 10
         large = await workloads.timed(double_all(10_000))
-    return {"instances": diagrams.IN_FLIGHT / seconds, "multi-instance": large / small}
+    instances = diagrams.BATCHES * diagrams.IN_FLIGHT / seconds
+    return {"instances": instances, "multi-instance": large / small}
 
 
 if __name__ == "__main__":

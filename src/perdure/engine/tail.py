@@ -65,6 +65,8 @@ class Tail:
         """Hand over the new entries: the sequence number of the first, and all as chunks."""
         lines, self._lines = self._lines, []
         start = self.length - len(lines)
+        if lines and sum(map(len, lines)) < _CHUNK_BYTES:
+            return start, [Chunk(start, b"\n".join(lines))]
         chunks, first, size = [], 0, 0
         for end, line in enumerate(lines, 1):
             size += len(line)

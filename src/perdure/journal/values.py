@@ -58,6 +58,7 @@ def _decode_other(cls: Any, plain: Any) -> object:
 
 
 _encoder = msgspec.json.Encoder(enc_hook=_encode_other)
+_decode_plain = msgspec.json.Decoder().decode
 
 
 def encode(value: object, what: str) -> Raw:
@@ -70,7 +71,7 @@ def encode(value: object, what: str) -> Raw:
             _refuse_lossy(value)
         if len(data) <= LARGEST_PAYLOAD:
             # A user's own Raw may be malformed, span lines, or be spelled as no export spells it.
-            data = _encoder.encode(plain(data))
+            data = _encoder.encode(_decode_plain(data))
     except RecursionError:
         raise _too_deep(what) from None
     except Exception as error:  # a user's property or serializer may raise anything
@@ -119,7 +120,7 @@ def codec_for(annotation: Any, what: str) -> Codec[Any]:
 
 def plain(raw: Raw | bytes) -> Any:
     """The value as dicts, lists and scalars."""
-    return msgspec.json.decode(raw)
+    return _decode_plain(raw)
 
 
 def equivalent(first: object, second: object) -> bool:

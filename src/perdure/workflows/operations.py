@@ -1,7 +1,7 @@
 """What workflow code calls in place of the clock, of randomness, and of waiting for input."""
 
 from datetime import datetime, timedelta
-from typing import Any, Literal, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
 from uuid import UUID
 
 from perdure.clock import to_datetime
@@ -14,14 +14,20 @@ from perdure.workflows.join_sets import JoinSet
 from perdure.workflows.loop import current_instance
 from perdure.workflows.recorder import same_promise
 
+if TYPE_CHECKING:
+    from perdure.workflows.instance import Instance
+
 T = TypeVar("T")
 
 
 def now() -> datetime:
     """The time in UTC, to the millisecond. Replay gives the same answer."""
-    instance = current_instance("now")
+    return to_datetime(recorded_time(current_instance("now")))
+
+
+def recorded_time(instance: "Instance") -> int:
     command = TimeRecorded(instance.promises.allocate(), instance.recorder.now)
-    return to_datetime(instance.recorder.act(command, same_promise).time)
+    return instance.recorder.act(command, same_promise).time
 
 
 def random() -> float:

@@ -29,6 +29,8 @@ class Signature:
         self._assumed: dict[str, Any] = {}
         self._signature = inspect.signature(fn)
         self._parameters = self._signature.parameters
+        self._names = tuple(self._parameters)
+        self._required = sum(it.default is Parameter.empty for it in self._parameters.values())
         self._simple = all(
             parameter.kind is Parameter.POSITIONAL_OR_KEYWORD
             for parameter in self._parameters.values()
@@ -54,8 +56,8 @@ class Signature:
         return first.name
 
     def pack(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Raw:
-        if self._simple and not kwargs and len(args) == len(self._parameters):
-            named = dict(zip(self._parameters, args, strict=True))
+        if self._simple and not kwargs and self._required <= len(args) <= len(self._parameters):
+            named = dict(zip(self._names, args, strict=False))
         else:
             try:
                 named = self._signature.bind(*args, **kwargs).arguments

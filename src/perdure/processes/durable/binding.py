@@ -6,9 +6,11 @@ replay rebuilds, so a journal does not repeat every variable for every task.
 
 import functools
 import inspect
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+
+from msgspec import Raw
 
 from perdure.errors import BadValue, BpmnError, ProcessError, UsageError
 from perdure.processes import expressions
@@ -21,7 +23,7 @@ from perdure.workflows.attempts import current_attempt
 from perdure.workflows.definitions import Body, Definition, Step
 from perdure.workflows.placing import Placing
 from perdure.workflows.retry import Retry
-from perdure.workflows.signature import Signature
+from perdure.workflows.signature import Arguments, Signature
 
 Updates = Mapping[str, Any] | None
 Handler = Callable[[Job], Updates | Awaitable[Updates]] | Step[[Job], Any]
@@ -31,12 +33,24 @@ async def _any_job(inputs: Values) -> Reply:
     raise NotImplementedError  # it only lends its signature
 
 
+class _JobSignature(Signature):
+    """Most jobs have no inputs of their own."""
+
+    _NONE = Raw(b'{"inputs":{}}')
+
+    def pack(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Raw:
+        return super().pack(args, kwargs) if args[0] else self._NONE
+
+    def unpack(self, raw: Raw) -> Arguments:
+        return (({},), {}) if raw is self._NONE else super().unpack(raw)
+
+
 class _JobStep(Step[..., Reply]):
     """One is made for each job, so it shares all that it can."""
 
-    signature = Signature(_any_job, "a task", {})
+    signature = _JobSignature(_any_job, "a task", {})
     placing = Placing()
-    heartbeat_ms = None
+    heartbeat_ms: int | None = None
     transactional = False
 
     def __init__(self, node: Node, body: Body, retry: Retry | None) -> None:

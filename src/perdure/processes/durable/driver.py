@@ -26,18 +26,22 @@ class Driver:
         self._kernel = host.kernel
         self._instance = instance = host.instance
         self._loop: asyncio.AbstractEventLoop = instance.loop
-        self._woken: asyncio.Future[None] | None = None
+        self._ended: asyncio.Future[None] = self._loop.create_future()
+        self._turning = False
+        self._pause: asyncio.TimerHandle | None = None
         self._reported = ""
         self._inputs = 0
         # A large state is dear to write, so it is written less often.
         self._roll_at = INPUTS_PER_JOURNAL + len(instance.started.input) // 100
         self._patience_s = 1.0
         self._impatience: asyncio.TimerHandle | None = None
-        host.on_input = self._wake
+        host.on_input = self._turn
 
     async def run(self) -> Values:
         try:
-            await self._until_ended()
+            self._host.inputs.appendleft(lambda: None)  # the kernel's beginning
+            self._turn()
+            await self._ended
         except (Exception, asyncio.CancelledError):
             self._wind_down()
             raise
@@ -46,36 +50,43 @@ class Driver:
             raise error
         return self._kernel.run.result or {}
 
-    async def _until_ended(self) -> None:
+    def _turn(self) -> None:
+        """Called with each input. Waking a task for it would cost a tenth of a step."""
+        if self._turning or self._ended.done():
+            return
+        self._turning = True
+        try:
+            self._take_inputs()
+        except (Exception, Continuing) as error:
+            self._ended.set_exception(error)
+        finally:
+            self._turning = False
+
+    def _take_inputs(self) -> None:
         host, kernel = self._host, self._kernel
-        while True:
-            pause = None
-            if not kernel.advance():
-                pause = self._loop.call_later(_PAUSE_S, host.take, lambda: None)
-            elif kernel.ended:
-                return
-            if not host.inputs and (pause or not self._settle()):
-                self._woken = self._loop.create_future()
-                await self._woken
-            if pause is not None:
-                pause.cancel()
+        while host.inputs:
+            if self._pause is not None:
+                self._pause.cancel()
+                self._pause = None
             self._inputs += 1
             host.inputs.popleft()()
+            if not kernel.advance():
+                self._pause = self._loop.call_later(_PAUSE_S, host.take, lambda: None)
+            elif kernel.ended:
+                self._ended.set_result(None)
+                return
+            elif not host.inputs:
+                self._settle()
 
-    def _wake(self) -> None:
-        if self._woken is not None and not self._woken.done():
-            self._woken.set_result(None)
-
-    def _settle(self) -> bool:
-        """All tokens wait. True if there is another input already."""
+    def _settle(self) -> None:
+        """All tokens wait."""
         host, incidents = self._host, self._kernel.incidents
         if host.listen(retries=bool(incidents or host.calls.troubles)):
-            return True
+            return
         if self._inputs >= self._roll_at + len(self._kernel.state.waits):
             self._try_to_roll_over()
         if incidents or host.calls.troubles or self._reported:
             self._show_incidents()
-        return bool(host.inputs)
 
     def _show_incidents(self) -> None:
         incidents, troubles = self._kernel.incidents, self._host.calls.troubles
@@ -87,10 +98,8 @@ class Driver:
         if self._kernel.state.called and reason != self._reported:
             self._host.calls.report(incident=reason or None)
         self._reported = reason
-        if (
-            self._instance.stream.sealer.codec is not None
-        ):  # a reason is stored, and may quote values
-            reason = reason and "A task has failed, and `perdure show --codec` tells how."
+        if reason and self._instance.stream.sealer.codec is not None:  # it may quote values
+            reason = "A task has failed, and `perdure show --codec` tells how."
         self._instance.impasse = Hold(INCIDENT, reason) if reason else None
 
     def _try_to_roll_over(self) -> None:

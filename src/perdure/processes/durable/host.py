@@ -9,7 +9,6 @@ from typing import Any, cast
 import msgspec
 
 from perdure import tasks
-from perdure.clock import from_datetime
 from perdure.errors import BpmnError, PerdureError, ProcessError
 from perdure.processes.durable.binding import Binding
 from perdure.processes.durable.calls import Calls
@@ -51,7 +50,7 @@ class EngineHost:
 
     def now(self) -> int:
         if self._time[0] != self.instance.recorder.cause:  # one reading serves all of a reaction
-            self._time = (self.instance.recorder.cause, from_datetime(operations.now(), "Now"))
+            self._time = (self.instance.recorder.cause, operations.recorded_time(self.instance))
         return self._time[1]
 
     def replaces(self, node: Node) -> bool:
@@ -95,6 +94,8 @@ class EngineHost:
 
     def listen(self, retries: bool) -> bool:
         """True if a buffered signal has become an input."""
+        if not (retries or self.calls.waits or self.listening.wanted):
+            return False
         for name, wanted in ((messages.RETRY, retries), (REPORT, bool(self.calls.waits))):
             (self.listening.want if wanted else self.listening.forget)(name, _ITSELF)
         return self.listening.attend()

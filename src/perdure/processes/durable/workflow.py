@@ -39,16 +39,19 @@ class ProcessWorkflow(Workflow[..., dict[str, Any]]):
         self.source, self.binding = source, binding
         self.chosen = chosen
         """It was loaded for its own sake, and did not just come with another."""
+        self._complete_in: object = None
         self.on_kernel: Callable[[Kernel], None] = lambda _: None
 
     def check_start(self, loaded: Loaded) -> None:
-        if not loaded(self.route):
-            return  # the worker is elsewhere, and so are the handlers
+        here = loaded(self.route)
+        if not here or here is self._complete_in:
+            return  # if the worker is elsewhere, so are the handlers
         lacks = list(self._lacks(loaded))
         if lacks:
             more = [f"And {len(lacks) - _LACKS_SHOWN} more."] if len(lacks) > _LACKS_SHOWN else []
             lines = [f"The {self.label} cannot start.", *lacks[:_LACKS_SHOWN], *more]
             raise InvalidProcess("\n  ".join(lines))
+        self._complete_in = here
 
     def _lacks(self, loaded: Loaded) -> Iterator[str]:
         processes, reached = program_of(self.source).bundle.processes, [self.name]
@@ -73,7 +76,8 @@ class ProcessWorkflow(Workflow[..., dict[str, Any]]):
         program, name = program_of(cast(Source, instance.source)), opening.process or self.name
         process = program.graph(name).process
         fails = opening.fails or program.bundle.on_failure == "fail"
-        fresh = State(opening.called, fails, [message.sender] if message.sender else [])
+        partners = [message.sender] if message.sender else []
+        fresh = State(opening.called, fails, partners, opening.stopped_by)
         saved = opening.saved
         binding = _binding(instance.runner.loaded(self.route) or [self], process, program.source)
         host = EngineHost(instance, program, name, saved.state if saved else fresh, binding)
