@@ -57,8 +57,9 @@ class Starter(Actor):
         recipe = msgspec.json.decode(name, type=_Recipe)
         arguments = recipe.arguments | {"message": Arrival(mail.payload, mail.sender)}
         # The same for every version of the workflow, in case the message is offered again.
-        unique = sha256(mail.id.encode()).hexdigest()[:20]
-        key = f"{ids.name_in(recipe.route)[:64]}-{unique}"
+        workflow = ids.name_in(recipe.route)
+        unique = sha256(f"{mail.id} {workflow}".encode()).hexdigest()[:20]
+        key = f"{workflow[:64]}-{unique}"
         started = ExecutionStarted(recipe.route, Raw(messages.encode(arguments)), None, key)
         started.source = recipe.source
         write = kind.creation(started, self._clock, self._sealer, mail.id, mail.conversation)
