@@ -15,11 +15,13 @@ from datetime import UTC, datetime
 import pytest
 
 import perdure
+from tests.support import diagrams as d
 
 MIRRORS = {
     perdure.Runtime: perdure.BlockingRuntime,
     perdure.Execution: perdure.BlockingExecution,
     perdure.Schedule: perdure.BlockingSchedule,
+    perdure.Task: perdure.BlockingTask,
     perdure.ClientTransaction: perdure.BlockingTransaction,
 }
 
@@ -136,6 +138,49 @@ def test_a_caller_can_operate_schedules(runtime):
     assert len(schedule.backfill(*span)) == 2
     schedule.remove()
     assert runtime.schedules() == []
+
+
+def test_a_caller_can_publish_and_broadcast(store):
+    @perdure.workflow
+    async def reader() -> list[str]:
+        return [await perdure.subscribe("news", correlation=7), await perdure.subscribe("bell")]
+
+    with perdure.BlockingRuntime(store, [reader]) as runtime:
+        assert runtime.publish("news", "expired", correlation=7, ttl=0) is False
+        runtime.publish("news", "another's", correlation=8, id="once")
+        runtime.publish("news", "repeat", correlation=7, id="once")
+        runtime.publish("news", "mine", correlation=7)
+        assert runtime.broadcast("bell", "unheard", id="once") == 0
+        execution = runtime.start(reader)
+        until(lambda: runtime.broadcast("bell", "rung") == 1)
+        assert execution.result(timeout=30) == ["mine", "rung"]
+
+
+def test_a_caller_can_follow_a_process_and_answer_its_tasks(store, tmp_path):
+    flows = ["start -> one -> two -> end", "no -> end", d.boundary("no", "two", d.error("NO"))]
+    process = perdure.load(d.write(tmp_path, d.process(flows, d.user("one"), d.user("two"))))
+
+    def task_at(element):
+        until(lambda: [it.element for it in runtime.tasks("key")] == [element])
+        return runtime.task(runtime.tasks()[0].id)
+
+    with perdure.BlockingRuntime(store, [process]) as runtime:
+        execution = runtime.start(process, key="key")
+        task = task_at("one")
+        assert (task.info().key, runtime.tasks("other")) == ("key", [])
+        assert list(execution.process().active) == ["one"]
+        assert "<svg" in execution.svg()
+        task.reject("not yet")
+        with pytest.raises(perdure.NotFound):
+            task.complete()
+        with pytest.raises(perdure.Held, match="not yet"):
+            execution.result(timeout=30)
+        assert execution.release({"fixed": 1})
+        task_at("one").complete({"said": 2})
+        task_at("two").reject(code="NO")
+        assert execution.result(timeout=30) == {"fixed": 1, "said": 2}
+    with pytest.raises(perdure.UsageError, match="open"):
+        task.info()
 
 
 def test_many_threads_share_one_runtime(runtime):
