@@ -49,9 +49,13 @@ class Loader:
             raise InvalidProcess(f"{error}{hint}") from None
         binding = Binding(self._handlers, self._policy, assembly.secrets)
         self._loaded.append(assembly.bundle)
-        # A dry run tells of each guess where it makes it.
         warnings = [it for it in assembly.problems if it.severity == "warning" and not quietly]
         _warn(file, [it for it in warnings if _is_news(it, assembly.bundle, binding)])
+        if errors := sum(it.severity == "error" for it in assembly.problems):
+            output.warn(
+                f"{file} has {wording.count(errors, 'error')} that only a dry run gets past. "
+                "`perdure check` says what to add."
+            )
         return workflow_of(assembly, binding)
 
     def restore(self, file: str, source: Source, process: str) -> ProcessWorkflow | None:

@@ -11,11 +11,14 @@ from perdure.cli import exits, output, reports, wording
 from perdure.cli.launch import Launch
 from perdure.journal import failures
 from perdure.journal.status import Status
-from perdure.processes.dry_run import VISITS_KEPT, Visit, Walk, dry_run
+from perdure.processes.dry_run import dry_run
 from perdure.processes.durable.program import program_of
 from perdure.processes.durable.workflow import ProcessWorkflow
+from perdure.processes.itinerary import VISITS_KEPT, Visit, Walk
 from perdure.runtime import ExecutionInfo
 from perdure.store.records import INCIDENT, Hold
+
+_NAMES_SHOWN = 8
 
 
 def walk(launch: Launch, as_json: bool) -> None:
@@ -31,7 +34,12 @@ def walk(launch: Launch, as_json: bool) -> None:
     info = _as_info(launch, found)
     if as_json:
         visits = [dataclasses.asdict(it) for it in found.visits]
-        more: dict[str, Any] = {"dry_run": True, "walk": visits, "guesses": found.guesses}
+        more: dict[str, Any] = {
+            "dry_run": True,
+            "walk": visits,
+            "guesses": found.guesses,
+            "passed_by": found.passed_by,
+        }
         output.emit(reports.as_object(info) | more)
     else:
         for visit in found.visits:
@@ -40,7 +48,11 @@ def walk(launch: Launch, as_json: bool) -> None:
             output.say(("Variables: ", "dim"), output.as_json(found.result))
     if found.left_out:
         left = wording.count(found.left_out, "visit")
-        output.note(f"Only the first {VISITS_KEPT} visits to an element are listed: {left} not.")
+        output.note(f"Each element is listed up to {VISITS_KEPT} times, which leaves out {left}.")
+    if found.passed_by and info.status is Status.COMPLETED:
+        names, rest = found.passed_by[:_NAMES_SHOWN], len(found.passed_by) - _NAMES_SHOWN
+        names += [f"and {rest:,} more"] if rest > 0 else []
+        output.note(wording.one_line(f"Not on this path: {'; '.join(names)}"))
     guesses = wording.count(found.guesses, "guess", "guesses") if found.guesses else "no guess"
     if info.status is not Status.COMPLETED:
         why = found.obstacle or str(info.error)

@@ -4,7 +4,6 @@ Whatever a token waits for is answered at once. Scripts are evaluated, and all o
 no variable, so the walk has to guess where it needs one.
 """
 
-from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import cast
@@ -13,8 +12,9 @@ import msgspec
 
 from perdure.errors import PerdureError
 from perdure.processes import expressions
-from perdure.processes.commands.performing import describe
-from perdure.processes.guessing import GuessingRun, Map, plain
+from perdure.processes.commands.performing import describe, unset_in
+from perdure.processes.guessing import MOST_PASSES, GuessingRun, Map
+from perdure.processes.itinerary import WORK, Itinerary, Walk, plain, title
 from perdure.processes.jobs import Reply
 from perdure.processes.kernel import Kernel, Publication, State, catching, routing
 from perdure.processes.kernel.host import HostWait
@@ -34,37 +34,16 @@ from perdure.processes.model import Bundle, Node, Script
 
 MOST_WORK = 200_000
 """A stage of the kernel counts as one, and so do ten steps of an expression."""
-VISITS_KEPT = 10
-"""Of each element."""
 _DEEPEST_CALL = 20
 _MOST_RECURSION = 3
 _MOST_REPEATS = 50
 _MOST_ESCAPES = 5
+_SOURCES_SHOWN = 5
 _SHOWN = 80
-
-
-@dataclass
-class Visit:
-    process: str
-    element: str
-    name: str
-    kind: str
-    depth: int
-    """How many sub-processes and calls are around it."""
-    does: list[str] = field(default_factory=list)
-    guesses: list[str] = field(default_factory=list)
-
-
-@dataclass
-class Walk:
-    visits: list[Visit] = field(default_factory=list)
-    left_out: int = 0
-    guesses: int = 0
-    result: Values | None = None
-    """None unless it reached the end."""
-    error: Exception | None = None
-    obstacle: str | None = None
-    """The incident that a real run would raise, or why the walk cannot go on."""
+_TOO_LONG = (
+    f"It was still going after {MOST_WORK:,} moves, which is as far as a dry run goes. "
+    "Look for a loop with no way out, or try it on less input."
+)
 
 
 def dry_run(
@@ -82,6 +61,14 @@ def dry_run(
         tour.walk.obstacle = str(why)
     else:
         tour.walk.result, tour.walk.error = walker.run.result, walker.run.error
+    tour.walk.passed_by = [
+        *{
+            (id, node.shown_as): title(node)
+            for id, graph in tour.maps.items()
+            for node in graph.process.nodes.values()
+            if node.kind in WORK and (id, node.shown_as) not in tour.walk.counts
+        }.values()
+    ]
     return tour.walk
 
 
@@ -98,7 +85,6 @@ class _Tour:
     has_handler: Callable[[Node], bool]
     walk: Walk = field(default_factory=Walk)
     maps: dict[str, Map] = field(default_factory=dict)
-    visited: Counter[tuple[str, str]] = field(default_factory=Counter)
     work: int = 0
 
 
@@ -113,11 +99,11 @@ class _Walker(Kernel):
         if process not in tour.maps:
             tour.maps[process] = Map(tour.bundle.processes[process])
         super().__init__(tour.maps[process], state, self, GuessingRun)
-        self.run.guess = self._guess
         self._tour, self._caller = tour, caller
         self._stack: list[str] = [*(caller[0]._stack if caller else ()), process]
-        self._depth: int = caller[0]._visit(caller[0]._token(caller[1])).depth + 1 if caller else 0
-        self._visits: dict[int, Visit] = {}
+        depth = caller[0]._log.visit(caller[0]._token(caller[1])).depth + 1 if caller else 0
+        self._log: Itinerary = Itinerary(tour.walk, self.run, depth)
+        self.run.guess = self._log.guess
         self._due: dict[int, Wait] = {}
         """The waits that a token is at, as against those that could interrupt it."""
         self._fired = set[str]()
@@ -140,13 +126,13 @@ class _Walker(Kernel):
         self._tour.work += 1 + run.context.spent // 10 - self._spent
         self._spent = run.context.spent // 10
         if self._tour.work > MOST_WORK:
-            raise _Stopped(f"A dry run ends after {MOST_WORK:,} moves. Try it on less input.")
+            raise _Stopped(_TOO_LONG)
         if token.stage == "work" and token.role == "node" and self._is_circling(token, node):
             self._interrupt(list(run.ancestry(token)))
             if not run.is_alive(token):
                 return
         if token.stage == "work" and token.parent is not None and not _is_made_up(node):
-            self._visit(token)
+            self._log.visit(token)
         run.token = token
         try:
             if token.stage == "leave":
@@ -173,7 +159,9 @@ class _Walker(Kernel):
 
     def publish(self, publication: Publication) -> None:
         noun = "signal" if publication.broadcast else "message"
-        self._say(cast(Token, self.run.token), f"would send the {noun} {publication.name!r}")
+        self._log.say(
+            cast(Token, self.run.token), f"would send the {noun} {_text(publication.name)}"
+        )
 
     def escalate(self, code: str, variables: Values) -> None:
         if self._caller is not None and self._caller[1].id in self._caller[0].state.waits:
@@ -199,8 +187,20 @@ class _Walker(Kernel):
                 self._await(wait)
             case _ if not self._interrupt(list(self.state.tokens.values())):
                 resting = [it for it in self.state.tokens.values() if not it.children]
-                names = dict.fromkeys(_label(self.run.node(it)) for it in resting)
-                raise _Stopped(f"At {', '.join(names)}: It would wait for ever on this path.")
+                raise _Stopped(" ".join(dict.fromkeys(map(self._deadlock, resting))))
+
+    def _deadlock(self, token: Token) -> str:
+        node, nodes = self.run.node(token), self.run.process.nodes
+        incoming = self.run.graph.incoming.get(node.id, {})
+        missing = [title(nodes[it]) for flow, it in incoming.items() if flow not in token.arrived]
+        if token.arrived and node.tokens_in > 1:
+            what = f", as it needs {node.tokens_in} tokens to start (`startQuantity`)"
+        elif token.arrived and missing:
+            what = f" for a token from {', '.join(missing[:_SOURCES_SHOWN])}"
+            what += " and others" if len(missing) > _SOURCES_SHOWN else ""
+        else:
+            what = ""
+        return f"At {_label(node)}: On this path it would wait for ever{what}."
 
     def _perform(self, job: Invoke) -> None:
         token, node = self._token(job), self.run.process.nodes[job.node]
@@ -210,6 +210,8 @@ class _Walker(Kernel):
         elif node.action is not None:
             lines = [f"would {line}" for line in describe(node.action, variables)]
             self._simulate(token, *lines)
+            for name in unset_in(node.action, variables):
+                self._log.guess(token, f"`{name}` gets set before this, or it would fail")
         elif node.script is not None:
             try:
                 reply = Reply(self._evaluate(token, node.script, variables))
@@ -231,10 +233,12 @@ class _Walker(Kernel):
                 if why is None and not isinstance(error, expressions.UnsetVariable):
                     raise
             else:
-                self._say(token, *(f"sets {name} to {_brief(it)}" for name, it in changes.items()))
+                self._log.say(
+                    token, *(f"sets {name} to {_brief(it)}" for name, it in changes.items())
+                )
                 return changes
         self.run.has_simulated = True
-        self._guess(token, f"its script sets nothing, as {why or 'a variable is not set'}")
+        self._log.guess(token, f"its script sets nothing, as {why or 'a variable is not set'}")
         return {}
 
     def _call(self, call: Child) -> None:
@@ -242,10 +246,10 @@ class _Walker(Kernel):
         known = call.process in self._tour.bundle.processes
         if not known or len(stack) > _DEEPEST_CALL or stack.count(call.process) >= _MOST_RECURSION:
             why = "deep enough already" if known else "not in these files"
-            self._simulate(token, f"would call {call.process!r} (not walked: {why})")
+            self._simulate(token, f"would call {_text(call.process)} (not walked: {why})")
             self.complete(call.id, {})
             return
-        self._say(token, f"calls {call.process!r}")
+        self._log.say(token, f"calls {_text(call.process)}")
         child = _Walker(self._tour, call.process, State(True, call.guarded), (self, call))
         child.run.has_simulated = self.run.has_simulated
         child.walk(call.variables)
@@ -267,28 +271,32 @@ class _Walker(Kernel):
             if self.run.passes(token, "race")[1] > len(flows):
                 flow = self.run.graph.way_out(flows)
             if len(flows) > 1:
-                self._guess(token, f"it takes {self.run.describe(flow)}, as any could come first")
+                self._log.guess(
+                    token, f"it takes {self.run.describe(flow)}, as any could come first"
+                )
             taken[flow.id] += 1
             wait = waits[flow.target]
         self._fire(wait)
 
     def _fire(self, wait: Timer | Receive | Watch, guess: str = "") -> None:
         token, event = self._token(wait), self.run.process.nodes[wait.node]
-        visit = self._visit(token) if wait.node == token.node else self._record(token, event)
+        log = self._log
+        visit = log.visit(token) if wait.node == token.node else log.arrive(token, event)
         if guess:
-            self._tour.walk.guesses += 1
-            visit.guesses.append(guess)
+            log.guess_at(visit, guess)
+        given = event.triggers[wait.trigger].value
         match wait:
+            case Timer() if given in self.run.vague_timers:
+                log.guess_at(visit, f"its time comes, though {self.run.vague_timers[given]}")
             case Timer():
                 visit.does.append(f"would wait for the timer {wait.expression}")
                 self._tour.now = max(self._tour.now, wait.due)
             case Receive():
                 noun = "signal" if wait.broadcast else "message"
-                about = f" with the key {wait.correlation!r}" if wait.correlation else ""
-                visit.does.append(f"would wait for the {noun} {wait.name!r}{about}")
+                about = f" with the key {_text(wait.correlation)}" if wait.correlation else ""
+                visit.does.append(f"would wait for the {noun} {_text(wait.name)}{about}")
             case Watch():
-                condition = event.triggers[wait.trigger].value
-                said = plain(condition.text) if condition else ""
+                said = plain(given.text) if given else ""
                 visit.does.append(f"would wait until `{said}`" if said else "would wait")
         self.run.has_simulated |= not isinstance(wait, Timer)
         catching.happened(self.run, wait)
@@ -300,10 +308,12 @@ class _Walker(Kernel):
         graph = self.run.graph
         if not graph.circular(node):
             return False
-        repeats = self.run.passes(token, "work")[1]
-        patience = _MOST_REPEATS if node.id in graph.can_end else 1
+        passes, repeats = self.run.passes(token, "work")
+        patience = _MOST_REPEATS
+        if node.id not in graph.can_end:  # then changing variables are no sign of progress
+            patience, repeats = 1, max(repeats, passes - MOST_PASSES)
         if repeats > patience + _MOST_ESCAPES:
-            raise _Stopped(f"At {_label(node)}: It would go round for ever on this path.")
+            raise _Stopped(f"At {_label(node)}: On this path it would go round for ever.")
         return repeats > patience
 
     def _interrupt(self, tokens: Iterable[Token]) -> bool:
@@ -315,7 +325,7 @@ class _Walker(Kernel):
                 return True
         return False
 
-    # Recording
+    # Inside
 
     def _token(self, wait: Wait) -> Token:
         return self.state.tokens[wait.token]
@@ -328,42 +338,22 @@ class _Walker(Kernel):
         token = self._token(wait)
         return wait.node == token.node or self.run.node(token).kind == "race"
 
-    def _visit(self, token: Token) -> Visit:
-        if token.id not in self._visits:
-            self._visits[token.id] = self._record(token, self.run.node(token))
-        return self._visits[token.id]
-
-    def _record(self, token: Token, node: Node) -> Visit:
-        tour, process = self._tour, self.run.process.id
-        around = (it for it in self.run.ancestry(token) if it is not token and it.parent)
-        depth = sum(it.id in self._visits and it.loop is None for it in around)
-        visit = Visit(process, node.shown_as, plain(node.name), node.kind, self._depth + depth)
-        tour.visited[process, node.id] += 1
-        if tour.visited[process, node.id] <= VISITS_KEPT:
-            tour.walk.visits.append(visit)
-        else:
-            tour.walk.left_out += 1
-        return visit
-
-    def _say(self, token: Token, *lines: str) -> None:
-        self._visit(token).does += lines
-
     def _simulate(self, token: Token, *lines: str) -> None:
         self.run.has_simulated = True
-        self._say(token, *lines)
-
-    def _guess(self, token: Token, text: str) -> None:
-        if text not in (guesses := self._visit(token).guesses):
-            self._tour.walk.guesses += 1
-            guesses.append(text)
+        self._log.say(token, *lines)
 
 
 def _is_made_up(node: Node) -> bool:
-    return bool(node.element) and node.kind not in ("job", "person", "call", "catch")
+    return bool(node.element) and node.kind not in (*WORK, "catch")
 
 
 def _label(node: Node) -> str:
     return f"{node.shown_as} ({plain(node.name)})" if node.name else node.shown_as
+
+
+def _text(name: str) -> str:
+    """In the place of a name that is not known yet stands its expression, already quoted."""
+    return name if name.startswith("`") else repr(name)
 
 
 def _brief(value: object) -> str:

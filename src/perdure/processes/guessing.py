@@ -13,6 +13,7 @@ from perdure.errors import BadValue, ProcessError
 from perdure.processes import expressions
 from perdure.processes.expressions import ExpressionError, UnsetVariable
 from perdure.processes.expressions.errors import quoted
+from perdure.processes.itinerary import plain, title
 from perdure.processes.kernel import routing
 from perdure.processes.kernel.graph import Graph
 from perdure.processes.kernel.run import Run
@@ -22,6 +23,7 @@ from perdure.processes.model import Assignment, Expr, Flow, ForEach, Node, Proce
 MOST_PASSES = 1000
 """Of one loop, even if its variables change."""
 _MOST_REPEATS = 2
+_FARTHEST_LOOK = 200
 
 
 class Unknown(UnsetVariable):
@@ -38,11 +40,17 @@ class Map(Graph):
         self.can_end = self._leading_to(ends)
         self.can_end_well = self._leading_to([it for it in ends if not _is_mishap(it)])
         self._circular = _between_circles(nodes)
+        self._ahead: dict[str, int] = {}
         self.taken = Counter[str]()
         """How often each flow has been, by all that walk this process."""
 
     def least_taken(self, flows: list[Flow]) -> Flow:
-        return min(flows, key=lambda it: (it.target not in self.can_end_well, self.taken[it.id]))
+        """Of those that can end well. Among equals, the one with the most to see."""
+
+        def rank(it: Flow) -> tuple[bool, int, int]:
+            return it.target not in self.can_end_well, self.taken[it.id], -self._sights(it.target)
+
+        return min(flows, key=rank)
 
     def way_out(self, flows: list[Flow]) -> Flow:
         return min(flows, key=lambda it: (self.taken[it.id], it.target not in self.can_end_well))
@@ -50,6 +58,18 @@ class Map(Graph):
     def circular(self, node: Node) -> bool:
         """Whether a token might come back to it."""
         return node.id in self._circular
+
+    def _sights(self, start: str) -> int:
+        if start not in self._ahead:
+            pending, found = [start], {start}
+            for node in pending:
+                fresh = {it.target for it in self.process.nodes[node].flows} - found
+                found |= fresh
+                pending += fresh
+                if len(found) >= _FARTHEST_LOOK:
+                    break
+            self._ahead[start] = min(len(found), _FARTHEST_LOOK)
+        return self._ahead[start]
 
     def _leading_to(self, ends: list[Node]) -> set[str]:
         pending = [node.id for node in ends]
@@ -74,6 +94,8 @@ class GuessingRun(Run):
     def __init__(self, *parts: Any) -> None:
         super().__init__(*parts)
         self._passes = Counter[tuple[object, ...]]()
+        self.vague_timers: dict[Expr | None, str] = {}
+        """Why each has no time. Most never fire, so it is told only when one does."""
 
     def passes(self, token: Token, purpose: str) -> tuple[int, int]:
         """How often it has been here in this scope, and how often with the same variables."""
@@ -100,13 +122,17 @@ class GuessingRun(Run):
 
     def value(self, expr: Expr, variables: Values) -> Any:
         stand_in = self._stand_in(expr)
+        self.vague_timers.pop(expr, None)
         try:
             value = self._known(super().value, expr, variables)
             if stand_in is not None and self.has_simulated and not stand_in[2](value):
                 raise Unknown(f"{quoted(expr.text)} has no fitting value yet")
         except Unknown as why:
             if stand_in is not None:
-                self._note(f"{stand_in[1]}, as {why}")
+                if stand_in[1]:
+                    self._note(f"{stand_in[1]}, as {why}")
+                else:
+                    self.vague_timers[expr] = str(why)
                 return stand_in[0]
             if self.token is not None and self.token.stage in ("prepare", "proceed", "finish"):
                 raise  # the mapping is passed over
@@ -124,7 +150,8 @@ class GuessingRun(Run):
                 self._note(f"it makes one pass, as {why}")
                 return not variables["loopCounter"]
             answer = token.stage in ("join", "work")  # all others would end something early
-            self._note(f"its condition {'holds' if answer else 'does not hold'}, as {why}")
+            whose = "a start event's" if token.parent is None else "its"
+            self._note(f"{whose} condition {'holds' if answer else 'does not hold'}, as {why}")
             return answer
         if answer and token is not None and token.stage == "repeat":
             passes, repeats = self.passes(token, "repeat")
@@ -150,30 +177,33 @@ class GuessingRun(Run):
     # Flows
 
     def choose(self, _: Run, token: Token, node: Node) -> list[Flow]:
-        flows, why = self._choice(token, node)
-        if why:
-            self._note(f"it takes {self.describe(flows[-1])}, {why}")
+        flows, guessed = self._choice(token, node)
+        for flow in flows:
+            if flow.id in guessed:
+                self._note(f"it takes {self.describe(flow)}, {guessed[flow.id]}")
         self.graph.taken.update(flow.id for flow in flows)
         return flows
 
     def describe(self, flow: Flow) -> str:
         target = self.process.nodes[flow.target]
         way = f"the flow {plain(flow.name)!r}" if flow.name else "the flow"
-        return f"{way} to {plain(target.name) or target.shown_as}"
+        return f"{way} to {title(target)}"
 
-    def _choice(self, token: Token, node: Node) -> tuple[list[Flow], str]:
+    def _choice(self, token: Token, node: Node) -> tuple[list[Flow], dict[str, str]]:
+        """The flows, and the reason for each that is a guess."""
         if node.kind == "parallel" or not any(it.condition or it.default for it in node.flows):
-            return routing.choose(self, token, node), ""
+            return routing.choose(self, token, node), {}
         if token.variables.get("waitingForStart") is False:  # a complex gateway resets
-            return [], ""
+            return [], {}
         passes, repeats = self.passes(token, "leave")
         others = [it for it in node.flows if node.kind == "exclusive" or it.condition or it.default]
         always = [it for it in node.flows if it not in others]
         endless = passes > MOST_PASSES or repeats > _MOST_REPEATS
         if endless and len(others) > 1 and self.graph.circular(node):
-            return [*always, self.graph.way_out(others)], "to get out of the loop"
+            way = self.graph.way_out(others)
+            return [*always, way], {way.id: "to get out of the loop"}
         variables = self.visible(token if node.kind == "complex" else self.parent(token))
-        sure, doubtful, why = [], [], ""
+        sure, doubtful, reasons = [], [], {}
         for flow in (it for it in others if not it.default):
             try:
                 if flow.condition is None or self._known(super().holds, flow.condition, variables):
@@ -182,15 +212,19 @@ class GuessingRun(Run):
                         break
             except Unknown as doubt:
                 doubtful.append(flow)
-                why = why or f"as {doubt}"
+                is_label = flow.condition is not None and _is_label(flow.condition, flow)
+                reasons[flow.id] = "as no condition decides" if is_label else f"as {doubt}"
         if sure and not (doubtful and node.kind == "exclusive"):
-            return [*always, *sure], ""
+            return [*always, *sure], {}
         defaults = [] if sure else [it for it in others if it.default]
         if not doubtful:
             if defaults or always or not self.has_simulated:
-                return routing.choose(self, token, node), ""
-            doubtful, why = others, "though no condition holds yet"
-        return [*always, self.graph.least_taken([*doubtful, *sure, *defaults])], why
+                return routing.choose(self, token, node), {}
+            doubtful, reasons = others, {others[0].id: "though no condition holds yet"}
+        elif node.kind == "inclusive" and not self.graph.circular(node):
+            return [*always, *doubtful], reasons
+        way = self.graph.least_taken([*doubtful, *sure, *defaults])
+        return [*always, way], {way.id: reasons.get(way.id) or next(iter(reasons.values()))}
 
     # Inside
 
@@ -205,7 +239,7 @@ class GuessingRun(Run):
             raise
 
     def _stand_in(self, expr: Expr) -> tuple[Any, str, Callable[[Any], bool]] | None:
-        """A value for it, that guess in words, and the test of a real value."""
+        """A value for it, that guess in words (none for a timer), and the test of a real value."""
         if self.token is None:
             return None
         node = self.node(self.token)
@@ -216,7 +250,7 @@ class GuessingRun(Run):
         if node.ad_hoc is not None and expr is node.ad_hoc.chosen:
             return [*node.entries], "it does all its activities", lambda it: isinstance(it, list)
         if any(it.kind == "timer" and expr is it.value for it in self._triggers(node)):
-            return 1, "a timer is of 1 s", _is_timing
+            return 1, "", _is_timing
         return None
 
     def _triggers(self, node: Node) -> Iterator[Any]:
@@ -230,9 +264,9 @@ class GuessingRun(Run):
             self.guess(self.token, text)
 
 
-def plain(name: str) -> str:
-    """Modellers break a label's lines to fit its box."""
-    return " ".join(name.split())
+def _is_label(condition: Expr, flow: Flow) -> bool:
+    """Where a flow lacks its condition, the reader has put its name there."""
+    return condition.dialect == "prose" and plain(condition.text) in ("", plain(flow.name), flow.id)
 
 
 def _lenient(node: Node) -> Node:

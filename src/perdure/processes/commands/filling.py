@@ -54,6 +54,8 @@ class Filler:
         self._hidden: set[str] = set()
         self.read: dict[str, Any] = {}
         """The variables that it has used, from which the same text can be made again."""
+        self.unset: dict[str, None] = {}
+        """Those that it has left as names, for want of a value."""
 
     def parts(self, text: str) -> Iterator[tuple[str, Slot | None]]:
         """Each run of the file's own text, with the value after it. No value is searched again."""
@@ -67,8 +69,11 @@ class Filler:
             elif value is not None:
                 yield literal, Slot(name, value)
                 literal = ""
-            elif self._keeps_unset or _is_just_text(found):
+            elif _is_just_text(found):
                 literal += name
+            elif self._keeps_unset:
+                literal += name
+                self.unset[name] = None
             else:
                 raise BadValue(
                     f"The command uses the variable {name}, which is not set. Give it as input, "

@@ -84,6 +84,16 @@ def describe(action: Action, variables: Mapping[str, Any]) -> list[str]:
     return lines
 
 
+def unset_in(action: Action, variables: Mapping[str, Any]) -> list[str]:
+    """The variables without which its requests and shell commands would fail."""
+    filler = Filler(action, variables, keeps_unset=True)
+    for item in plan(action):
+        with contextlib.suppress(BadValue, ValueError):
+            if item.way != "person":
+                _line(item, filler)
+    return [*filler.unset]
+
+
 def job_fields(action: Action, secrets: Mapping[str, str] | None = None) -> dict[str, Any]:
     """With `secrets`, the credentials that were written in a command are back in their places."""
     known = {it: (secrets or {}).get(name, it) for it, name in action.secrets.items()}
