@@ -18,6 +18,8 @@ class Checker:
         self.violations = []
         self.signals = {}
         """Whether each signal's payload was acknowledged, refused (False), or is unknown (None)."""
+        self.published = set()
+        """The payloads of the publications that a client had acknowledged."""
         self.cancels = set()
         """The keys whose cancellation was accepted."""
         self.outcomes = {}
@@ -110,6 +112,7 @@ class Checker:
 
     async def audit(self, store):
         delivered, late, booked, ticks = Counter(), set(), [], []
+        published, received = set(self.published), Counter()
         async for record in inspection.records(store):
             key, history = record.identity.key, await inspection.history_of(store, record)
             self.require(not history.problems, f"invariants: {key} has {history.problems}")
@@ -120,6 +123,8 @@ class Checker:
                     delivered[json.loads(bytes(event.payload))] += 1
                 elif isinstance(event, LateArrival):
                     late.add(json.loads(bytes(event.message)).get("payload"))
+            published.update(_publications(history.entries))
+            received.update(_receptions(record.identity.route, history.entries))
             if record.identity.route == workloads.ledger.digest:
                 booked += _successes(history.entries)
             elif record.identity.route == workloads.tick.digest:
@@ -145,12 +150,43 @@ class Checker:
             due = range(ticks[0], schedule.cursor + 1, period) if ticks else ()
             self.require(ticks == [*due], f"exactly once: the ticks were {ticks}")
         self.require(not await store.queues(), "limits: finished work is still in a queue")
+        self._audit_topics(published, received)
         for payload, acknowledged in self.signals.items():
             times = delivered[payload]
             self.require(times <= 1, f"never twice: signal {payload} was delivered {times} times")
             if acknowledged is not None:
                 self.require(times or payload in late, f"lost input: signal {payload} is nowhere")
                 self.require(acknowledged or not times, f"outcome: refused {payload} was delivered")
+
+    def _audit_topics(self, published, received):
+        """Each message was received, started an instance, or still waits for a subscriber."""
+        waiting = self._sql("SELECT body FROM perdure_published WHERE key IS NULL")
+        found = received + Counter(json.loads(body)["payload"] for (body,) in waiting)
+        lost, extra = published - set(found), found - Counter(published)
+        self.require(not lost, f"lost input: the messages {sorted(lost)} are nowhere")
+        self.require(not extra, f"exactly once: the messages {sorted(extra)} had an extra effect")
+        stuck = self._sql(
+            """
+            SELECT topic FROM perdure_published
+            WHERE key IS NOT NULL OR topic IN (SELECT topic FROM perdure_subscriptions)
+            UNION ALL SELECT topic FROM perdure_subscriptions WHERE mode != 'start'
+            """
+        ).fetchall()
+        self.require(not stuck, f"liveness: messages or subscriptions are left on {stuck}")
+
+
+def _publications(entries):
+    for event in (entry.event for entry in entries):
+        if isinstance(event, events.InvokeScheduled) and event.kind == "Publish":
+            yield json.loads(bytes(event.input))
+
+
+def _receptions(route, entries):
+    if route == workloads.order.route:
+        yield json.loads(bytes(entries[0].event.input))["message"]["payload"]
+    for event in (entry.event for entry in entries):
+        if isinstance(event, events.SignalReceived) and "~" in event.signal_name:
+            yield json.loads(bytes(event.payload))
 
 
 def _successes(entries):

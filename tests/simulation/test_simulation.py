@@ -7,7 +7,7 @@ import pytest
 
 from perdure.engine.lease import Lease
 from perdure.engine.stream import Stream
-from perdure.store.sqlite import writes
+from perdure.store.sqlite import topics, writes
 from tests.simulation.world import SimulationFailure, simulate
 
 
@@ -67,3 +67,18 @@ def test_it_fails_without_self_fencing(monkeypatch):
 
     monkeypatch.setattr(Lease, "until_valid", carry_on)
     assert_caught("single authority")
+
+
+def test_it_fails_if_a_message_that_was_not_received_is_not_offered_again(monkeypatch):
+    offer = topics._offer
+
+    def offer_once(tx, publication, now, again=False):
+        return 0 if again else offer(tx, publication, now)
+
+    monkeypatch.setattr(topics, "_offer", offer_once)
+    assert_caught(("lost input", "liveness"))
+
+
+def test_it_fails_if_a_repeated_publication_counts_again(monkeypatch):
+    monkeypatch.setattr(topics, "_sweep", lambda tx, now: tx.run("DELETE FROM perdure_receipts"))
+    assert_caught("exactly once")

@@ -3,15 +3,19 @@
 import asyncio
 import contextlib
 import contextvars
+import tempfile
+from pathlib import Path
 
 import perdure
 from perdure.workflows.attempts import current_attempt
+from tests.support import diagrams as d
 
 process = contextvars.ContextVar("process")
 
 STEPS = perdure.Queue("steps", 3, worker_concurrency=2, rate=perdure.Rate(20))
 FLOWS = perdure.Queue("flows", 2, worker_concurrency=1)
 TICK_S = 5
+NEWS, ORDERS = "news", "orders"
 
 
 async def _work():
@@ -126,12 +130,45 @@ async def relay(size: int, done: int = 0, total: int = 0) -> int:
     return total
 
 
+@perdure.workflow
+async def reader(size: int) -> int:
+    """All readers share a topic, and give up often, so messages are taken back and passed on."""
+    total = 0
+    for n in range(size):
+        while True:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(0.5 * perdure.random()):
+                    await perdure.subscribe(NEWS)
+                    break
+            await asyncio.sleep(perdure.random())
+        total += await square(n)
+    return total
+
+
+@perdure.workflow
+async def writer(size: int) -> int:
+    total = 0
+    for n in range(size):
+        perdure.publish(ORDERS if n % 2 else NEWS, f"written {perdure.uuid4()}")
+        total += await square(n)
+    return total
+
+
+def _started_by_orders():
+    process = d.process("start -> end", d.start("start", d.message(ORDERS)), id="order")
+    with tempfile.TemporaryDirectory() as folder:
+        return perdure.load(d.write(Path(folder), process))
+
+
+order = _started_by_orders()
+
+
 @perdure.workflow(schedule=perdure.Cron(f"*/{TICK_S} * * * * *", missed="all"))
 async def tick() -> None:
     pass
 
 
-WORKFLOWS = [chain, race, sleeper, family, listener, batch, ledger, relay]
+WORKFLOWS = [chain, race, sleeper, family, listener, batch, ledger, relay, reader, writer]
 
 
 def expected(size):

@@ -113,7 +113,7 @@ class World:
         self.trace = hashlib.sha256()
         self.ticking = random.random() < 0.25
         self._listeners = []
-        served = workloads.WORKFLOWS + [workloads.tick] * self.ticking
+        served = [*workloads.WORKFLOWS, workloads.order] + [workloads.tick] * self.ticking
         self._roles = [served] * random.randint(1, 3) + [[]]
         self._processes = [Process(self, role) for role in self._roles]
 
@@ -243,6 +243,13 @@ class World:
 
             return send
 
+        def publish_once(topic, payload):
+            async def publish(runtime):
+                await runtime.publish(topic, payload, id=payload)
+                checker.published.add(payload)
+
+            return publish
+
         async def terminate(runtime):
             if await runtime.execution(key).terminate("simulated"):
                 checker.cancels.add(key)
@@ -267,6 +274,9 @@ class World:
         requests = [signal] * (size if workflow is workloads.listener else random.randint(0, 1))
         if workflow is workloads.relay:
             requests = [signal_once(f"{key}/{n}") for n in range(size)] * 2
+        elif workflow is workloads.reader:
+            requests += [publish_once(workloads.NEWS, f"news {key}/{n}") for n in range(size)] * 2
+            requests += [publish_once(workloads.ORDERS, f"order {key}")] * random.randint(0, 2)
         requests += [cancel] * random.choice([0, 0, 0, 1, 2]) + [terminate] * self.chance(0.15)
         for request in random.sample(requests, len(requests)):
             await asyncio.sleep(random.choice([0.05, 1.5]) * random.random())
