@@ -65,7 +65,7 @@ def test_the_condition_of_a_default_flow_is_not_read():
     ("element", "cause"),
     [
         (timer("timeDate", ""), '"Later" does not say when'),
-        (timer("timeDuration", "2 hours"), "`timeDuration` cannot be read"),
+        (timer("timeDuration", "2 hours"), "is not a duration, such as PT15M"),
         (timer("timeDuration", "P5M3"), "cannot be read"),
         (timer("timeDate", "Every Monday"), "cannot be read"),
         (timer("timeDate", "PT1H"), "must be a date"),

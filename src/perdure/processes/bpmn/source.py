@@ -16,7 +16,7 @@ from perdure.processes.bpmn.document import (
     tag,
     text,
 )
-from perdure.processes.bpmn.vendors import SPIFF, ZEEBE, engine_of
+from perdure.processes.bpmn.vendors import SPIFF, ZEEBE, engine_of, runs_unmarked
 from perdure.processes.model import Expr, Node
 
 _DMN_LITERAL = re.compile(r"<(?:\w+:)?literalExpression\b[^<]*<(?:\w+:)?text>([^<]*)<")
@@ -42,8 +42,8 @@ class Source:
         processes = children(document.root, "process")
         self.homes = {node: process for process in processes for node in flow_nodes(process)}
         """The process of each flow node that lies where one may."""
-        any_marked = any(flag(process, "isExecutable") for process in processes)
-        self.executable = {it for it in processes if flag(it, "isExecutable", not any_marked)}
+        unmarked = runs_unmarked(document)
+        self.executable = {it for it in processes if flag(it, "isExecutable", unmarked)}
 
     def together(self, one: Element, other: Element) -> bool:
         return self.homes.get(one) is self.homes.get(other)

@@ -16,6 +16,7 @@ _KINDS = {
     "timeCycle": "a cycle, such as R3/P1D, or a cron line",
 }
 _MEANT_LITERALLY = re.compile(r"[\d*@-]|R\d*/|P[T\d]")
+_CRON_FIELDS = 5
 _WEEKDAY = re.compile(r"(?<![/#\d])[1-7](?!\d)")
 
 
@@ -39,7 +40,12 @@ def timer(source: Source, event: Element, definition: Element) -> Expr:
         written = _from_quartz(source, written)
         timetable(written, 0)
     except BadValue as error:
-        return source.lacks(event, f"the timer's `{kind}` cannot be read: {error}", written)
+        # All that is not ISO 8601 is tried as cron, which is seldom what "2 days" was meant for.
+        in_words = kind != "timeCycle" and 1 < len(written.split()) < _CRON_FIELDS
+        why = (
+            f"{quoted(written)} is not {_KINDS[kind]}; write it in that form" if in_words else error
+        )
+        return source.lacks(event, f"the timer's `{kind}` cannot be read: {why}", written)
     if (actual := _kind_of(written)) != kind:
         message = (
             f"the timer's `{kind}` must be {_KINDS[kind]}, but {quoted(written)} is not; "

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from perdure.processes.bpmn.document import Document, Element, children, text
+from perdure.processes.bpmn.document import Document, Element, children, flag, text
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,7 @@ CAMUNDA = Vendor(
 )
 """Camunda 7, whose relatives spell the same extensions in their own namespaces."""
 
+_BPMN_JS = ("bpmn-js", "Camunda Modeler", "Camunda Web Modeler")
 _PLATFORM = "{http://camunda.org/schema/modeler/1.0}executionPlatform"
 _PLATFORMS = {"Camunda Cloud": ZEEBE, "Camunda Platform": CAMUNDA}
 
@@ -66,6 +67,16 @@ def engine_of(document: Document) -> Vendor | None:
         if used.intersection(vendor.namespaces):
             return vendor
     return _PLATFORMS.get(document.root.get(_PLATFORM, ""))
+
+
+def runs_unmarked(document: Document) -> bool:
+    """Whether a process that omits `isExecutable` is meant to run, as engines take it to be."""
+    processes = children(document.root, "process")
+    if any(flag(it, "isExecutable") for it in processes):
+        return False
+    # These editors mark only the first pool of a drawing, and leave the others unsaid.
+    is_drawn = document.root.get("exporter", "").startswith(_BPMN_JS)
+    return not (is_drawn and any("isExecutable" in it.attrib for it in processes))
 
 
 def local_name(element: Element) -> str:
