@@ -18,14 +18,13 @@ from perdure.processes.itinerary import VISITS_KEPT, Visit, Walk
 from perdure.runtime import ExecutionInfo
 from perdure.store.records import INCIDENT, Hold
 
-_NAMES_SHOWN = 8
-
 
 def walk(launch: Launch, as_json: bool) -> None:
     workflow = launch.workflow
     assert isinstance(workflow, ProcessWorkflow)
+    bundle = program_of(workflow.source).bundle
     found = dry_run(
-        program_of(workflow.source).bundle,
+        bundle,
         workflow.name,
         launch.variables,
         int(time.time() * 1000),
@@ -50,9 +49,12 @@ def walk(launch: Launch, as_json: bool) -> None:
         left = wording.count(found.left_out, "visit")
         output.note(f"Each element is listed up to {VISITS_KEPT} times, which leaves out {left}.")
     if found.passed_by and info.status is Status.COMPLETED:
-        names, rest = found.passed_by[:_NAMES_SHOWN], len(found.passed_by) - _NAMES_SHOWN
-        names += [f"and {rest:,} more"] if rest > 0 else []
-        output.note(wording.one_line(f"Not on this path: {'; '.join(names)}"))
+        output.note(f"Not on this path: {wording.names(found.passed_by)}")
+    walked = {workflow.name, *(process for process, _ in found.counts)}
+    file = bundle.processes[workflow.name].file
+    others = [it.id for it in bundle.processes.values() if it.nodes and it.file == file]
+    if unwalked := [it for it in others if it not in walked]:
+        output.note(f"Not walked, unless chosen with --process: {wording.names(unwalked)}")
     guesses = wording.count(found.guesses, "guess", "guesses") if found.guesses else "no guess"
     if info.status is not Status.COMPLETED:
         why = found.obstacle or str(info.error)
