@@ -21,11 +21,26 @@ def title(task: TaskInfo) -> str:
     return " ".join(task.title.split()) or task.element
 
 
-def task(info: TaskInfo) -> str:
-    """An approval is never named without its command."""
-    noun = "approval of" if info.kind == "approval" else "the task"
+def command_of(info: TaskInfo) -> str:
+    """What follows its title. An approval is never named without its command."""
     command = info.details.get("command") if info.kind != "user" else None
-    return f"{noun} {title(info)!r}" + (f": {wording.one_line(str(command))}" if command else "")
+    return f": {wording.one_line(str(command))}" if command else ""
+
+
+def task(info: TaskInfo) -> str:
+    words = "the task {!r}"
+    if info.kind == "approval":
+        words = "approval of {!r}" if info.details.get("runs") else "someone to run {!r} by hand"
+    return words.format(title(info)) + command_of(info)
+
+
+def completed(info: TaskInfo) -> str:
+    subject = f"{title(info)!r} of {info.key!r}"
+    if info.kind != "approval":
+        return f"Completed {subject}."
+    if info.details.get("runs"):
+        return f"Approved {subject}."
+    return f"Recorded that you ran {subject}. For perdure to run one, give --allow-command."
 
 
 def how_to(action: str, info: TaskInfo, store: str) -> str:

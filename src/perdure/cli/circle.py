@@ -5,9 +5,9 @@ Those have the correlation id of the execution whose message or signal started t
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import Coroutine, Sequence
 
-from perdure.cli import answers, output, reports, wording
+from perdure.cli import answers, output, reports, stores, wording
 from perdure.cli.activity import Child, Step, Timer
 from perdure.cli.contents import AnyWorkflow
 from perdure.cli.following import Follower, subscriptions_of
@@ -37,19 +37,24 @@ class Circle:
         self._cursors: dict[str, int | None] = {
             it.route: None for it in everything if it.topic_starts
         }
+        self._in_memory = location == stores.MEMORY
         self._roots = {key: None}
         self._followers: dict[str, Follower] = {}
         self._told: set[str] = set()
 
-    @contextlib.asynccontextmanager
-    async def announcing(self) -> AsyncIterator[None]:
-        """Say what it waits for that only someone else can give."""
-        task = asyncio.create_task(self._keep_announcing())
+    async def accompany(self, ending: Coroutine[None, None, object]) -> bool:
+        """Until the ending, say what only someone else can give. False if nobody ever could."""
+        end, watch = asyncio.create_task(ending), asyncio.create_task(self._keep_announcing())
         try:
-            yield
+            await asyncio.wait([end, watch], return_when=asyncio.FIRST_COMPLETED)
+            if not end.done() and watch.result():
+                return False
+            await end
+            return True
         finally:
-            task.cancel()
-            await asyncio.wait([task])
+            end.cancel()
+            watch.cancel()
+            await asyncio.wait([end, watch])
 
     async def settle(self) -> None:
         """Wait until the instances that it has started have ended, or all wait."""
@@ -58,20 +63,31 @@ class Circle:
         calm = 0
         while calm < 2:  # between two looks at one, another may have written to it
             await asyncio.sleep(_SETTLING_POLL_S)
-            starting = [await self._has_mail(f"~starter:{route}") for route in self._cursors]
-            members, changed = await self._look(everyone=True)
-            busy = changed or any(starting) or any([await self._is_busy(it) for it in members])
-            calm = 0 if busy else calm + 1
+            calm = calm + 1 if await self._is_calm() else 0
         left = (self._followers[key].record for key in self._roots if key != self._key)
         for record in [it for it in left if not it.closed][:_MOST_TOLD]:
             info = inspection.info_from(record, None)
             state = "waits" if info.hold is None else f"is {reports.status(info)[0]}"
-            output.note(
-                f"It started {info.key!r}, which {state}. To see why: ",
-                (wording.command("show", info.key, store=self._location), "bold"),
-            )
+            parts: list[output.Part] = [f"It started {info.key!r}, which {state}."]
+            if not self._in_memory:
+                command = wording.command("show", info.key, store=self._location)
+                parts += [" To see why: ", (command, "bold")]
+            output.note(*parts)
 
-    async def _keep_announcing(self) -> None:
+    async def _is_calm(self) -> bool:
+        starting = [await self._has_mail(f"~starter:{route}") for route in self._cursors]
+        members, changed = await self._look(everyone=True)
+        return not (changed or any(starting) or any([await self._is_busy(it) for it in members]))
+
+    async def _is_stranded(self) -> bool:
+        """Everything waits for the outside, which cannot reach a store in memory."""
+        if not self._told or not await self._is_calm():
+            return False
+        waits = (wait for it in self._followers.values() for wait in it.activity.waiting_for())
+        return not any(isinstance(it, Step | Timer) for it in waits)
+
+    async def _keep_announcing(self) -> bool:
+        """True once it is stranded."""
         with contextlib.suppress(StoreError, NotFound, CodecError):  # the runtime meets it too
             pending = False
             while True:
@@ -80,11 +96,10 @@ class Circle:
                 # Only once it is quiet: what comes at once from another instance is no news.
                 if pending and not changed:
                     await self._announce(members)
-                pending = changed or any(
-                    sum(isinstance(wait, Child) for wait in it.activity.waiting_for())
-                    > _MOST_CHILDREN
-                    for it in members
-                )
+                    if self._in_memory and await self._is_stranded():
+                        return True
+                pending = changed or self._in_memory or any(map(_has_unseen_children, members))
+        return False
 
     async def _announce(self, members: list[Follower]) -> None:
         news: dict[str, tuple[str, str]] = {}
@@ -100,8 +115,9 @@ class Circle:
         fresh = list(dict.fromkeys(it for id, it in news.items() if id not in self._told))
         self._told = set(news)
         for what, command in fresh[:_MOST_TOLD]:
-            output.note(("Waiting", "cyan"), f" for {what}\n  ", (command, "bold"))
-        if len(fresh) > _MOST_TOLD:
+            how = "" if self._in_memory else f"\n  {command}"
+            output.note(("Waiting", "cyan"), f" for {what}", (how, "bold"))
+        if len(fresh) > _MOST_TOLD and not self._in_memory:
             command = wording.command("show", self._key, store=self._location)
             output.note(f"And for {len(fresh) - _MOST_TOLD:,} more: ", (command, "bold"))
 
@@ -158,6 +174,10 @@ class Circle:
 
     async def _has_mail(self, key: str) -> bool:
         return bool((await persevere(self._store.inbox, key, 1)).messages)
+
+
+def _has_unseen_children(member: Follower) -> bool:
+    return sum(isinstance(it, Child) for it in member.activity.waiting_for()) > _MOST_CHILDREN
 
 
 def _has_step(member: Follower) -> bool:

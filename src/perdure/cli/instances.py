@@ -4,6 +4,8 @@ import contextlib
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from msgspec import Raw
+
 from perdure.cli import elements, fields, incidents, output, payloads, stores
 from perdure.errors import CodecError, UsageError
 from perdure.journal import values
@@ -72,7 +74,13 @@ def opening(started: ExecutionStarted) -> tuple[str, object]:
     """What it began with, and the label for that."""
     if is_sealed(started.input):
         return "Input", started.input
-    given = values.plain(started.input)
-    if given.get("message"):
-        return "Message", given["message"].get("payload")
-    return "Input", "in generation 0" if started.generation else given.get("variables") or {}
+    given = input_of(started.input)
+    if started.generation:
+        return "Input", "in generation 0"
+    return "Message" if values.plain(started.input).get("message") else "Input", given
+
+
+def input_of(stored: Raw) -> object:
+    """The variables as `--input` gives them, or the payload of the message that started it."""
+    given = values.plain(stored)
+    return given["message"].get("payload") if given.get("message") else given.get("variables") or {}

@@ -1,5 +1,6 @@
 """What `run` and `start` are asked to begin, checked before any store is created."""
 
+import asyncio
 import contextlib
 import secrets
 import time
@@ -12,7 +13,8 @@ from msgspec import Raw
 from perdure.cli import inputs, payloads, stores, times, wording
 from perdure.cli.choosing import Typed, parse_labels
 from perdure.cli.contents import AnyWorkflow
-from perdure.cli.targets import Pin
+from perdure.cli.setups import Setup, process_file
+from perdure.cli.targets import Pin, Target, load_target
 from perdure.engine.sources import Sources
 from perdure.errors import BadValue
 from perdure.journal import ids, values
@@ -123,6 +125,12 @@ class Launch:
             raise BadValue(
                 f"""{error} Give its arguments by name: --input '{{"name": value}}'"""
             ) from None
+
+
+def find_target(target: str, setup: Setup, location: str, key: str | None) -> Target:
+    """A process whose key is known needs nothing of what its file has become."""
+    pin = asyncio.run(pin_of(location, key)) if process_file(target) else None
+    return load_target(target, setup, pin=pin)
 
 
 async def pin_of(location: str, key: str | None) -> Pin | None:

@@ -39,6 +39,8 @@ class Loader:
     def load(
         self, file: str, process: str | None, guessing: bool = False, quietly: bool = False
     ) -> ProcessWorkflow:
+        for each in (file, *(self._setup.calls or ())):
+            setups.require_file(each)
         try:
             assembly = self._assemble(file, process, guessing)
         except InvalidProcess as error:

@@ -39,11 +39,17 @@ def process_file(target: str) -> tuple[str, str | None] | None:
     for file, chosen in choices:
         if _holds_process(Path(file)):
             return file, chosen
-    for file, _ in choices:
-        if (path := Path(file)).suffix.lower() in _SUFFIXES and not _may_be_module(file):
-            near = wording.suggestion(file, _beside(path))
-            raise UsageError(f"There is no file {file}.{near or ' Check the path.'}")
+    for file, chosen in choices:
+        if Path(file).suffix.lower() in _SUFFIXES and not _may_be_module(file):
+            return file, chosen  # it is missing, but an execution may still have its copy
     return None
+
+
+def require_file(file: str) -> None:
+    with contextlib.suppress(OSError):  # reading it meets that too, and explains it
+        if not Path(file).exists():
+            near = wording.suggestion(file, _beside(Path(file)))
+            raise UsageError(f"There is no file {file}.{near or ' Check the path.'}")
 
 
 def trusted_keys(paths: list[str] | None) -> list[bytes]:

@@ -8,7 +8,7 @@ from perdure.engine.engine import Engine
 from perdure.engine.patience import persevere
 from perdure.engine.stream import Stream
 from perdure.errors import Duplicate, KeyConflict
-from perdure.journal import events, ids
+from perdure.journal import events, ids, values
 from perdure.journal.events import Event
 from perdure.journal.ids import name_in
 from perdure.journal.wording import excerpt
@@ -118,6 +118,11 @@ class Start:
         stored, given = self._engine.sealer.open_value(first.input), self._started.input
         if self.workflow.signature.same_input(stored, given):
             return None
+        if self.workflow.source is not None:  # people give a process only its variables
+            stored, given = (
+                values.encode(values.plain(it).get("variables") or {}, "The input")
+                for it in (stored, given)
+            )
         return KeyConflict(
             f"The key {self.key!r} is taken by an execution of {self.workflow.name!r} with the "
             f"input {excerpt(stored)}, not {excerpt(given)}. Give that input to resume it, or "

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from perdure.processes.problems import Problem, Reading
 
 _STYLES = {"error": "bold red", "warning": "yellow"}
+_PYTHON = "This is Python, not BPMN or CACAO. To check workflows' code, use `perdure replay`."
 
 
 def check(
@@ -28,17 +29,21 @@ def check(
     error. What a handler or another file could supply is only a warning.
     """
     from perdure.processes import diagram
+    from perdure.processes.problems import Problem
     from perdure.processes.reading import main_process, problems_of, read_file
 
     if svg and (as_json or len(files) > 1):
         raise UsageError("--svg draws one file. Give no other, and leave out --json.")
     keys, tally = setups.trusted_keys(trust), Counter[str]()
-    for file in files:
-        reading = read_file(file, keys)
+    for target in files:
+        file, chosen = setups.process_file(target) or (target, None)
+        reading, main = read_file(file, keys), None
+        if file.endswith(".py") and not reading.processes:
+            reading.problems = [Problem("error", None, None, _PYTHON)]
         try:
-            main = main_process(reading, process) if reading.processes else None
+            main = main_process(reading, chosen or process) if reading.processes else None
         except InvalidProcess as error:
-            raise InvalidProcess(f"{file}: {error}") from None
+            reading.problems.append(Problem("error", None, None, str(error)))
         problems = problems_of(reading, main)
         counts = Counter(it.severity for it in problems)
         tally.update([*counts.elements(), "unfit" if counts["error"] else "runnable"])
@@ -79,7 +84,8 @@ def _print(file: str, reading: "Reading", problems: "list[Problem]", beside_resu
         tell((place, "bold"), ": ", (it.severity, _STYLES[it.severity]), f": {words}")
     errors = [it for it in problems if it.severity == "error"]
     verdict = ("cannot run", "red") if errors else ("can run", "green")
-    size = f" ({wording.count(reading.nodes, 'node')}, {wording.count(reading.flows, 'flow')})"
+    flows = f", {wording.count(reading.flows, 'flow')}" if reading.flows else ""
+    size = f" ({wording.count(reading.nodes, 'node')}{flows})"
     totals = _totals(Counter(it.severity for it in problems))
     walkable = errors and all(it.guessable for it in errors)
     hint = " `perdure run --dry-run` can walk it." if walkable else ""

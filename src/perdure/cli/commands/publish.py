@@ -3,11 +3,12 @@ from typing import Annotated
 
 import typer
 
-from perdure.cli import inputs, options, output, payloads, stores, times, wording
+from perdure.cli import answers, inputs, options, output, payloads, stores, times, wording
 from perdure.cli.commands.signal import refuse_options
 from perdure.errors import UsageError
 from perdure.journal import ids
 from perdure.runtime import Runtime
+from perdure.store.records import Subscription
 from perdure.workflows import topics
 
 
@@ -50,19 +51,23 @@ def publish(
     raw, chosen = inputs.read_json(payload, "The payload"), payloads.load_codec(codec)
     seconds = topics.DEFAULT_TTL_S if ttl is None else times.duration(ttl, "--ttl")
 
-    async def send() -> int:
+    async def send() -> tuple[int, Subscription | None]:
+        """How many took it. If none did, one that waits on the topic for something else."""
         opened = await stores.connect_briefly(store, create=not broadcast)
         async with Runtime(opened, codec=chosen) as client:
             waiting = await opened.subscriptions(topic, correlation)
             for record in await opened.find([it.key for it in waiting[:1]]):
                 await payloads.require_codec(opened, record, chosen)
             if broadcast:
-                return await client.broadcast(topic, raw, id=message_id)
-            return await client.publish(
-                topic, raw, correlation=correlation, ttl=seconds, id=message_id
-            )
+                takers = await client.broadcast(topic, raw, id=message_id)
+            else:
+                takers = await client.publish(
+                    topic, raw, correlation=correlation, ttl=seconds, id=message_id
+                )
+            others = [] if takers else await opened.subscriptions(topic)
+            return int(takers), next((it for it in others if it.mode != "start"), None)
 
-    takers = int(asyncio.run(send()))
+    takers, near = asyncio.run(send())
     if as_json:
         output.emit({"topic": topic, "delivered": takers})
     elif broadcast:
@@ -72,3 +77,6 @@ def publish(
     else:
         kept = f"is kept for {wording.duration(round(seconds * 1000))}" if seconds else "is dropped"
         output.say(f"Nothing waits for this {topic!r} yet, so it {kept}.")
+    if near is not None:
+        command = answers.how_to_publish(near, store)
+        output.note(f"{near.key!r} waits for {answers.message(near)}:\n  ", (command, "bold"))

@@ -19,8 +19,8 @@ from perdure.cli import (
     wording,
 )
 from perdure.cli.circle import Circle
-from perdure.cli.launch import Launch, Terms, pin_of
-from perdure.cli.setups import Setup, process_file
+from perdure.cli.launch import Launch, Terms, find_target, pin_of
+from perdure.cli.setups import Setup
 from perdure.cli.targets import load_target
 from perdure.engine.skipping import SkippingClock
 from perdure.errors import KeyConflict, UsageError
@@ -96,8 +96,7 @@ def run(
             store = stores.MEMORY
         elif store == options.DEFAULT_STORE:
             store = f"./{store}"  # so that the commands printed below name it
-    pin = asyncio.run(pin_of(store, key)) if process_file(target) else None
-    loaded = load_target(target, setup, pin=pin)
+    loaded = find_target(target, setup, store, key)
     contents = loaded.contents.unscheduled()
     queues = contents.queues_to_serve(None)
     service = serving.Service(
@@ -201,8 +200,10 @@ class _Run:
         """A process, with the instances that it starts."""
         key = self._launch.key
         circle = Circle(runtime, store, key, self._service.workflows, self._location)
-        async with progress.following(store, key), circle.announcing():
-            await _settled(runtime.execution(key))
+        async with progress.following(store, key):
+            if not await circle.accompany(_settled(runtime.execution(key))):
+                self.outcome = await runtime.execution(key).info()
+                return
         await circle.settle()
         async with progress.following(store, key):  # they may have got it past an incident
             self.outcome = await _settled(runtime.execution(key))
@@ -257,6 +258,12 @@ def _explain(info: ExecutionInfo, reasons: list[str], store: str) -> None:
         heading = f"{subject} is held ({info.hold.kind}): "
         output.note((heading, "yellow"), lines.replace("\n", "\n  "))
         advice = reports.how_to_release(info, store)
+    elif not info.status.finished:
+        output.note(
+            (f"{subject} cannot go on", "yellow"),
+            ": no other command can reach a store in memory. To answer it, give --store FILE.",
+        )
+        return
     elif info.error is not None:
         output.note((f"{subject} failed: ", "red"), payloads.text_of(info.error))
         advice = ["To see where: ", (wording.command("show", info.key, store=store), "bold")]

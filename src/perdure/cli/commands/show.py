@@ -37,9 +37,12 @@ from perdure.workflows.kind import JOB
 
 _MOST_MAIL = 1000
 _OUR_LINES = re.compile(  # of a traceback: our frames, and the heading of a step's own
-    r'^  File ".*/perdure/(?:workflows|journal)/\w+\.py", .*\n(?:    .*\n)*'
+    r'^  File ".*/perdure/(?:workflows|journal|processes)/[\w/]+\.py", .*\n(?:    .*\n)*'
     r"|^perdure\.\S+\.RecordedTraceback: \n",
     re.MULTILINE,
+)
+_NO_FRAMES = re.compile(  # at its end: the error again, as it passed through only our frames
+    r"(?:\nDuring handling of .*\n\nTraceback .*\n(?:\S.*\n)+)+\Z"
 )
 
 
@@ -79,7 +82,7 @@ def show(
     if elements.is_process(view.activity.started):
         inside = asyncio.run(instances.look(store, key, chosen))
     if as_json:
-        output.emit(_as_object(view) | ({} if inside is None else inside.as_object()))
+        output.emit(_as_object(view, inside))
     else:
         _print(view, inside, store)
     opener.explain()
@@ -126,18 +129,34 @@ async def _look(location: str, key: str, opener: payloads.Opener) -> _View:
     )
 
 
-def _as_object(view: _View) -> dict[str, object]:
+def _as_object(view: _View, inside: instances.Inside | None) -> dict[str, object]:
     report, started, error = reports.as_object(view.info), view.activity.started, view.info.error
     sealed = started is not None and is_sealed(started.input)
+    given = None if started is None or sealed else started.input
     return report | {
         "sealed": sealed or report["sealed"],
-        "input": None if started is None or sealed else started.input,
+        "input": given if inside is None or given is None else instances.input_of(given),
         "traceback": None if error is None or is_sealed(error) else error.traceback,
         "parent": started and started.parent_key,
         "queue": (started and started.placement and started.placement.queue) or None,
         "timeout": started and started.timeout,
-        "waiting_for": view.activity.waiting_for(),
+        "waiting_for": _pending(view, inside),
+        "subscriptions": [
+            {"topic": it.topic, "correlation": it.correlation or None, "broadcast": it.broadcast}
+            for it in view.subscriptions
+        ],
+        **({} if inside is None else inside.as_object()),
     }
+
+
+def _pending(view: _View, inside: instances.Inside | None) -> list[Pending]:
+    """Without the signals that stand for subscriptions, tasks and a release."""
+    subscribed = {it.name for it in view.subscriptions}
+    return [
+        it
+        for it in view.activity.waiting_for()
+        if not isinstance(it, Signal) or (inside is None and it.name not in subscribed)
+    ]
 
 
 def _print(view: _View, inside: instances.Inside | None, store: str) -> None:
@@ -175,7 +194,7 @@ def _print(view: _View, inside: instances.Inside | None, store: str) -> None:
         fields.show("", *reports.how_to_release(info, store))
     if info.error is not None:
         fields.show("Error", (payloads.text_of(info.error), "red"))
-        traceback = _OUR_LINES.sub("", info.error.traceback)
+        traceback = _NO_FRAMES.sub("", _OUR_LINES.sub("", info.error.traceback))
         if '  File "' in traceback:
             output.say("\n", traceback.rstrip())
 
@@ -211,10 +230,7 @@ def _waits(view: _View, inside: instances.Inside | None, store: str) -> list[str
     record, now = view.history.record, view.now
     if record.queued and not record.closed:
         return [view.activity.admission(now)]
-    subscribed, waits = {it.name for it in view.subscriptions}, []
-    for it in view.activity.waiting_for():
-        if not isinstance(it, Signal) or (inside is None and it.name not in subscribed):
-            waits.append(_wait(it, view, now))
+    waits = [_wait(it, view, now) for it in _pending(view, inside)]
     for subscription in view.subscriptions:
         waits += [answers.message(subscription), f"  {answers.how_to_publish(subscription, store)}"]
     for task in inside.tasks if inside else ():

@@ -5,9 +5,8 @@ import typer
 from msgspec import Raw
 
 from perdure.cli import inputs, options, output, payloads, reports, stores
-from perdure.cli.launch import Launch, Terms
+from perdure.cli.launch import Launch, Terms, find_target
 from perdure.cli.setups import Setup
-from perdure.cli.targets import load_target
 from perdure.errors import UsageError
 from perdure.journal import ids
 from perdure.journal.sealing import PayloadCodec
@@ -61,7 +60,7 @@ def start(
     )
     if allow_host or allow_command or allow_secret:
         output.warn("What is allowed is not stored. Give the --allow options to the worker.")
-    loaded = load_target(target, setup)
+    loaded = find_target(target, setup, store, key)
     launch = Launch.of(terms.applied_to(loaded.workflow), given, key)
     if handlers is not None:  # else they are the worker's business
         launch.check_handlers(loaded.contents.workflows)

@@ -45,7 +45,7 @@ def tasks(
     """List what waits for a person, or show, complete or reject one task.
 
     These are user tasks, a playbook's manual commands, and approvals of its shell commands.
-    Completing an approval gives it. Only the first answer counts.
+    `show` says what completing one does. Only the first answer counts.
     """
     if action not in _FORMS:
         raise UsageError(
@@ -76,10 +76,10 @@ def tasks(
         output.emit(vars(task)) if as_json else _show(task, store)
     elif as_json:
         output.emit({"id": task.id, "key": task.key, "completed": action == "complete"})
+    elif action == "complete":
+        output.say(answers.completed(task))
     else:
-        done = "Approved" if task.kind == "approval" else "Completed"
-        verb = done if action == "complete" else "Rejected"
-        output.say(f"{verb} {answers.title(task)!r} of {task.key!r}.")
+        output.say(f"Rejected {answers.title(task)!r} of {task.key!r}.")
 
 
 @contextlib.asynccontextmanager
@@ -134,7 +134,14 @@ def _row(task: TaskInfo) -> list[output.Part]:
     people = (task.details.get(it) for it in ("assignee", "users", "groups", "lane"))
     whom = wording.one_line(_text(next(filter(None, people), "")))
     since = (wording.moment(task.created_at), "dim")
-    return [task.id, task.kind, answers.title(task), whom, task.key, since]
+    return [
+        task.id,
+        task.kind,
+        answers.title(task) + answers.command_of(task),
+        whom,
+        task.key,
+        since,
+    ]
 
 
 def _show(task: TaskInfo, store: str) -> None:
