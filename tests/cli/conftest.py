@@ -1,5 +1,6 @@
 import asyncio
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,18 @@ def shell(tmp_path):
     shutil.copy(plant.__file__, tmp_path)
     with Shell(tmp_path) as shell:
         yield shell
+
+
+@pytest.fixture
+def own_imports(shell, monkeypatch):
+    """For a test that imports the shell's files into this process."""
+    monkeypatch.chdir(shell.directory)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    before = set(sys.modules)
+    yield
+    for name in set(sys.modules) - before:
+        if str(shell.directory) in repr(sys.modules[name]):
+            del sys.modules[name]
 
 
 @pytest.fixture(scope="session")

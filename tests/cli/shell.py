@@ -5,11 +5,13 @@ import json
 import os
 import pty
 import select
+import shlex
 import signal
 import sqlite3
 import subprocess
 import sys
 import termios
+import threading
 import time
 
 PROGRAM = [sys.executable, "-m", "perdure"]
@@ -69,6 +71,24 @@ class Shell(contextlib.ExitStack):
         """The process, once it is ready, and what it says that it serves."""
         process = self.spawn("worker", *words, "--json", "--drain", "0")
         return process, json.loads(process.stdout.readline())
+
+    def told(self, process, text):
+        """Reads a running command's stderr up to the line that has this, and gives that line."""
+        watchdog = threading.Timer(PATIENCE_S, process.kill)
+        watchdog.start()
+        try:
+            seen = []
+            for line in process.stderr:
+                if text in line:
+                    return line.strip()
+                seen.append(line)
+            raise AssertionError(f"It ended without saying {text!r}:\n{''.join(seen)}")
+        finally:
+            watchdog.cancel()
+
+    def paste(self, line, *more, **expected):
+        """Runs the command that ends a line of advice."""
+        return self(*shlex.split(line.partition(" -m perdure ")[2]), *more, **expected)
 
     def terminal(self):
         terminal = Terminal()

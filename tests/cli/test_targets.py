@@ -8,15 +8,7 @@ from perdure.errors import UsageError
 ONE = "import perdure\n@perdure.workflow(name='the-only')\nasync def only(): ...\n"
 
 
-@pytest.fixture(autouse=True)
-def _own_imports(shell, monkeypatch):
-    monkeypatch.chdir(shell.directory)
-    monkeypatch.setattr(sys, "path", list(sys.path))
-    before = set(sys.modules)
-    yield
-    for name in set(sys.modules) - before:
-        if str(shell.directory) in repr(sys.modules[name]):
-            del sys.modules[name]
+pytestmark = pytest.mark.usefixtures("own_imports")
 
 
 @pytest.mark.parametrize("target", ["one.py", "one", "one:only", "./one.py:the-only"])
