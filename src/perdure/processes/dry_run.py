@@ -4,8 +4,10 @@ Whatever a token waits for is answered at once. Scripts are evaluated, and all o
 no variable, so the walk has to guess where it needs one.
 """
 
+from collections import OrderedDict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import cast
 
 import msgspec
@@ -104,7 +106,7 @@ class _Walker(Kernel):
         depth = caller[0]._log.visit(caller[0]._token(caller[1])).depth + 1 if caller else 0
         self._log: Itinerary = Itinerary(tour.walk, self.run, depth)
         self.run.guess = self._log.guess
-        self._due: dict[int, Wait] = {}
+        self._work_due, self._events_due = OrderedDict[int, Wait](), OrderedDict[int, Wait]()
         """The waits that a token is at, as against those that could interrupt it."""
         self._fired = set[str]()
         self._spent = 0
@@ -152,10 +154,10 @@ class _Walker(Kernel):
 
     def open(self, wait: HostWait) -> None:
         if self._is_own(wait):
-            self._due[wait.id] = wait
+            self._queue(wait)[wait.id] = wait
 
     def close(self, wait: HostWait) -> None:
-        self._due.pop(wait.id, None)
+        self._queue(wait).pop(wait.id, None)
 
     def publish(self, publication: Publication) -> None:
         noun = "signal" if publication.broadcast else "message"
@@ -171,10 +173,8 @@ class _Walker(Kernel):
 
     def _move(self) -> None:
         """All tokens wait. Work ends before any event comes, since it may be what they await."""
-        due = self._due.values()
-        wait: Wait | None = next((it for it in due if not isinstance(it, Listening)), None)
-        wait = wait or next(iter(due), None)
-        wait = wait or next(filter(self._is_own, self.state.waits.values()), None)  # a condition
+        conditions = filter(self._is_own, self.run.watches.values())
+        wait = next(chain(self._work_due.values(), self._events_due.values(), conditions), None)
         match wait:
             case Invoke():
                 self._perform(wait)
@@ -326,6 +326,9 @@ class _Walker(Kernel):
         return False
 
     # Inside
+
+    def _queue(self, wait: Wait) -> OrderedDict[int, Wait]:
+        return self._events_due if isinstance(wait, Listening) else self._work_due
 
     def _token(self, wait: Wait) -> Token:
         return self.state.tokens[wait.token]
