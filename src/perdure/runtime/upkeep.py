@@ -5,8 +5,11 @@ from dataclasses import dataclass, field
 
 from perdure.engine.history import History
 from perdure.engine.patience import persevere
+from perdure.engine.sources import Sources
 from perdure.engine.system import SYSTEM
+from perdure.errors import StoreDamaged
 from perdure.journal.entries import Problem
+from perdure.journal.events import ExecutionStarted
 from perdure.journal.heads import NotedHead
 from perdure.journal.system import StreamsPruned
 from perdure.runtime import inspection
@@ -34,14 +37,27 @@ async def verify_store(store: Store, noted: Iterable[NotedHead] = ()) -> AsyncIt
 
     The noted heads must be in the order in which an earlier call gave them.
     """
-    digest = _Digest(store, noted)
+    digest, sources = _Digest(store, noted), Sources(store)
     async for history in inspection.histories(store, Selection()):
         name, problems = history.record.identity, history.problems + await digest.check(history)
+        problems += await check_source(sources, history)
         yield Verdict(name.key, problems, len(history.entries), head_of(history), name.kind)
     for head in await digest.missing():
         yield Verdict(head.key, [Problem("DIGEST", None, "the stream is gone from the store")])
     if findings := await persevere(store.audit):
         yield Verdict(None, [Problem("STORE", None, finding) for finding in findings])
+
+
+async def check_source(sources: Sources, history: History) -> list[Problem]:
+    """An instance of a process cannot be followed without the model that it is pinned to."""
+    started = history.entries[0].event if history.entries else None
+    if isinstance(started, ExecutionStarted) and started.source is not None:
+        try:
+            await sources.fetch(started.source)
+        except StoreDamaged:
+            what = f"its definition, {started.source[:12]}, is missing or has been changed"
+            return [Problem("SOURCE", 0, what)]
+    return []
 
 
 class _Digest:

@@ -9,6 +9,7 @@ import typer
 
 from perdure.cli import exits, inputs, options, output, progress, stores, wording
 from perdure.engine.history import describe
+from perdure.engine.sources import Sources
 from perdure.engine.system import SYSTEM
 from perdure.errors import StoreError, UsageError
 from perdure.journal import exchange, heads
@@ -109,13 +110,15 @@ async def _check_one(location: str, key: str) -> Findings:
     found, checked = Findings(repr(key), 0, []), 0
     async with stores.reading(location) as store:
         record: StreamRecord | None = await inspection.find_execution(store, key)
+        sources = Sources(store)
         while record is not None:
             history, generation = (
                 await inspection.history_of(store, record),
                 record.identity.generation,
             )
             checked, found.entries = checked + 1, found.entries + len(history.entries)
-            found.problems[:0] = [(key, generation, it) for it in history.problems]
+            problems = history.problems + await upkeep.check_source(sources, history)
+            found.problems[:0] = [(key, generation, it) for it in problems]
             record = await store.generation(key, generation - 1)
     if checked > 1:
         found.subject = f"{wording.count(checked, 'generation')} of {key!r}"
