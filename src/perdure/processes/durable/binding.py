@@ -8,11 +8,12 @@ import functools
 import inspect
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeGuard
 
 from msgspec import Raw
 
 from perdure.errors import BadValue, BpmnError, ProcessError, UsageError
+from perdure.journal import failures, values
 from perdure.processes import expressions
 from perdure.processes.commands import performing
 from perdure.processes.commands.policy import Policy
@@ -99,13 +100,17 @@ class Binding:
     def _by_function(
         self, handler: Callable[[Job], Any], node: Node, variables: Values, inputs: Values
     ) -> Reply | Awaitable[Reply]:
-        updates = handler(self._job(node, variables))
+        try:
+            updates = handler(self._job(node, variables))
+        except BpmnError as error:
+            check_storable(error)
+            raise
         return _reply_later(updates) if inspect.isawaitable(updates) else _reply(updates)
 
     async def _by_coroutine(
         self, handler: Callable[[Job], Any], node: Node, variables: Values, inputs: Values
     ) -> Reply:
-        return _reply(await handler(self._job(node, variables)))
+        return await _reply_later(handler(self._job(node, variables)))
 
     async def _by_itself(
         self, node: Node, variables: Values, progress: Any, inputs: Values
@@ -138,12 +143,38 @@ def checked_handlers(handlers: Mapping[str, Handler] | None) -> dict[str, Handle
     for key, handler in (handlers or {}).items():
         is_step = isinstance(handler, Step) and handler.placing.queue is None
         is_function = callable(handler) and not isinstance(handler, Definition)
-        if not isinstance(key, str) or not (is_step or is_function):
+        if not (isinstance(key, str) and (is_step or is_function) and _takes_a_job(handler)):
             raise UsageError(
                 f"The handler under {key!r} must be a function that takes a perdure.Job, or such a "
                 f"@step without a queue, and its key a string. It is {handler!r}."
             )
     return dict(handlers or {})
+
+
+def check_storable(error: BpmnError) -> None:
+    """A recorded exception leaves out what it cannot hold, and these would be missed."""
+    what = f"The variables of the error {error.code!r}"
+    if not _are_variables(error.variables):
+        raise BadValue(f"{what} must be a dict with names as keys, not {error.variables!r:.80}.")
+    if (size := len(values.encode(error.variables, what))) > failures.LONGEST_TEXT:
+        raise BadValue(
+            f"{what} are {size:,} bytes as JSON, past the limit of {failures.LONGEST_TEXT:,}. "
+            "Give it only what its catcher needs."
+        )
+
+
+def _are_variables(given: object) -> TypeGuard[Mapping[str, Any]]:
+    return isinstance(given, Mapping) and all(isinstance(name, str) for name in given)
+
+
+def _takes_a_job(handler: Handler) -> bool:
+    try:
+        inspect.signature(handler.fn if isinstance(handler, Step) else handler).bind(None)
+    except TypeError:
+        return False
+    except ValueError:  # some built-in functions do not say what they take
+        pass
+    return True
 
 
 def _is_async(handler: Any) -> bool:
@@ -160,13 +191,17 @@ def _sparing_errors(retry: Retry) -> Retry:
 
 
 async def _reply_later(updates: Awaitable[object]) -> Reply:
-    return _reply(await updates)
+    try:
+        return _reply(await updates)
+    except BpmnError as error:
+        check_storable(error)
+        raise
 
 
 def _reply(updates: object) -> Reply:
     if updates is None:
         return Reply()
-    if not isinstance(updates, Mapping) or not all(isinstance(name, str) for name in updates):
+    if not _are_variables(updates):
         raise BadValue(
             f"A handler returns a dict of variables to set, or None. This one gave {updates!r:.80}."
         )

@@ -28,6 +28,8 @@ class Calls:
         self.inherited: dict[int, str] = {}
         self.waits: dict[str, int] = {}
         """By each child's key."""
+        self.reported: str | None = ""
+        """The incident of which the caller knows. After a retry, it may have forgotten one."""
         self._instance = instance
         self._program = program
 
@@ -36,7 +38,9 @@ class Calls:
         if wait.id in self.inherited:
             child = invocations.inherit(target, self.inherited.pop(wait.id))
         else:
-            opening = Opening(wait.process, called=True, fails=wait.guarded)
+            opening = Opening(
+                wait.process, called=True, fails=wait.guarded, stopped_by=wait.stopped_by
+            )
             child = invocations.schedule(target, (wait.variables, opening), {})
         self.waits[child.child_key or ""] = wait.id
         return child
@@ -56,14 +60,24 @@ class Calls:
         elif report.incident is None:
             self.troubles.pop(wait, None)
         else:
-            self.troubles[wait] = f"In {report.key!r}: {report.incident}"
+            self.troubles[wait] = report.incident
 
     def retry(self, variables: Values) -> None:
+        self.reported = None
         if self.troubles:
             mail = messages.Signal(messages.RETRY, values.encode(variables, "The variables"))
             for key in [key for key, wait in self.waits.items() if wait in self.troubles]:
                 self._instance.post(key, mail)
             self.troubles.clear()
+
+    def report_incident(self, own: str | None) -> None:
+        """Only one goes up, so that a reason does not grow with the depth of the calls."""
+        first = (
+            f"In {self._instance.key!r}: {own}" if own else next(iter(self.troubles.values()), "")
+        )
+        if first != self.reported:
+            self.report(incident=first or None)
+        self.reported = first
 
     def report(self, **what: Any) -> None:
         instance = self._instance

@@ -8,7 +8,8 @@ that takes too long, the next try comes twice as late, and waits twice as long.
 import asyncio
 from typing import Any
 
-from perdure.errors import BadValue
+from perdure.errors import BadValue, BpmnError
+from perdure.processes.durable.binding import check_storable
 from perdure.processes.durable.host import EngineHost
 from perdure.processes.durable.opening import Opening, Saved
 from perdure.processes.kernel.state import Values
@@ -16,6 +17,7 @@ from perdure.store.records import INCIDENT, Hold
 from perdure.workflows.evolving import Continuing
 
 INPUTS_PER_JOURNAL = 500
+_BYTES_PER_INPUT = 100
 _PAUSE_S = 0.001
 _INCIDENTS_SHOWN = 3
 
@@ -29,10 +31,10 @@ class Driver:
         self._ended: asyncio.Future[None] = self._loop.create_future()
         self._turning = False
         self._pause: asyncio.TimerHandle | None = None
-        self._reported = ""
+        self._troubled = False
         self._inputs = 0
         # A large state is dear to write, so it is written less often.
-        self._roll_at = INPUTS_PER_JOURNAL + len(instance.started.input) // 100
+        self._roll_at = INPUTS_PER_JOURNAL + len(instance.started.input) // _BYTES_PER_INPUT
         self._patience_s = 1.0
         self._impatience: asyncio.TimerHandle | None = None
         host.on_input = self._turn
@@ -47,6 +49,8 @@ class Driver:
             raise
         self._wind_down()
         if (error := self._kernel.run.error) is not None:
+            if isinstance(error, BpmnError):
+                check_storable(error)
             raise error
         return self._kernel.run.result or {}
 
@@ -83,10 +87,10 @@ class Driver:
         host, incidents = self._host, self._kernel.incidents
         if host.listen(retries=bool(incidents or host.calls.troubles)):
             return
+        if incidents or host.calls.troubles or self._troubled:
+            self._show_incidents()
         if self._inputs >= self._roll_at + len(self._kernel.state.waits):
             self._try_to_roll_over()
-        if incidents or host.calls.troubles or self._reported:
-            self._show_incidents()
 
     def _show_incidents(self) -> None:
         incidents, troubles = self._kernel.incidents, self._host.calls.troubles
@@ -95,9 +99,9 @@ class Driver:
         reasons = [*(it.reason for _, it in first), *(it for _, it in others)][:_INCIDENTS_SHOWN]
         more = len(incidents) + len(troubles) - len(reasons)
         reason = "\n".join([*reasons, f"And {more:,} more."] if more else reasons)
-        if self._kernel.state.called and reason != self._reported:
-            self._host.calls.report(incident=reason or None)
-        self._reported = reason
+        if self._kernel.state.called:
+            self._host.calls.report_incident(reasons[0] if incidents else None)
+        self._troubled = bool(reason)
         if reason and self._instance.stream.sealer.codec is not None:  # it may quote values
             reason = "A task has failed, and `perdure show --codec` tells how."
         self._instance.impasse = Hold(INCIDENT, reason) if reason else None

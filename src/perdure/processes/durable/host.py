@@ -96,6 +96,8 @@ class EngineHost:
         """True if a buffered signal has become an input."""
         if not (retries or self.calls.waits or self.listening.wanted):
             return False
+        if retries and messages.RETRY not in self.listening.wanted:
+            self.instance.signals.discard(messages.RETRY)  # it was for an incident that is over
         for name, wanted in ((messages.RETRY, retries), (REPORT, bool(self.calls.waits))):
             (self.listening.want if wanted else self.listening.forget)(name, _ITSELF)
         return self.listening.attend()

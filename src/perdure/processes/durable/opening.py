@@ -34,4 +34,5 @@ class Opening(Struct, omit_defaults=True):
     trigger: int = 0
     called: bool = False
     fails: bool = False
+    stopped_by: dict[str, bool] = {}
     saved: Saved | None = None
