@@ -9,7 +9,7 @@ from perdure.processes.durable import driver
 from tests.processes.cacao import books
 from tests.processes.durable.watching import Notes, at, complete, held, instances, task_at
 from tests.support import diagrams as d
-from tests.support.sites import result_of
+from tests.support.sites import MovableClock, result_of
 from tests.support.stores import histories, until
 
 SPIN = ["start -> and -> spin -> spin", d.catch("spin", d.message("spin"))]
@@ -278,3 +278,30 @@ async def test_a_playbooks_loop_rolls_over_and_stays_pinned(calm_site, tmp_path)
     calm_site.gates["edited"].set()
     assert await result_of(execution) == {"__n__": 20}
     assert (len(desk.done), (await execution.info()).generation >= 4) == (20, True)
+
+
+@pytest.mark.parametrize("slow", [d.task("slow"), d.call("slow", "child")], ids=["job", "child"])
+@pytest.mark.parametrize("branches", [1, 2])
+@pytest.mark.usefixtures("alert_timers")
+async def test_a_loop_of_slow_work_rolls_over_too(store, load, monkeypatch, slow, branches):
+    monkeypatch.setattr(driver, "INPUTS_PER_JOURNAL", 20)
+    monkeypatch.setattr(driver, "_SHARE_OF_AGE", 0.25)  # as much as it is of a real journal's
+    clock, running = MovableClock(), asyncio.Queue()
+
+    async def work(_):
+        running.put_nowait(done := asyncio.Event())
+        await done.wait()
+
+    main = d.process("start -> and", *["and -> slow"] * branches, "slow -> slow", slow)
+    child = d.process("start1 -> inner", id="child")
+    handlers = {"inner": work} if slow.tag == "callActivity" else {"*": work}
+    process = load(main, child, handlers=handlers)
+    async with perdure.Runtime(store, [process], clock=clock, lease=10**6, drain=0) as runtime:
+        execution = await runtime.start(process)
+        for _ in range(45):
+            done = await running.get()
+            await asyncio.sleep(0.01)
+            clock.skip(60)
+            await asyncio.sleep(0.02)
+            done.set()
+        assert (await execution.info()).generation >= 1

@@ -1,8 +1,9 @@
 """The life of one journal of an instance: inputs go to the kernel until it ends or rolls over.
 
 To roll over is to continue as new from the kernel's state. Timers, subscriptions, tasks and
-children carry on. A step cannot, so new steps are put off for a moment, until none is running. If
-that takes too long, the next try comes twice as late, and waits twice as long.
+children carry on. A step cannot, so once a journal is long, each input's new steps are kept back
+to see whether none is running. Steps that always overlap need more: new ones are put off until the
+rest have ended. If that takes too long, the next wait comes twice as late, and is twice as long.
 """
 
 import asyncio
@@ -18,6 +19,8 @@ from perdure.workflows.evolving import Continuing
 
 INPUTS_PER_JOURNAL = 500
 _BYTES_PER_INPUT = 100
+_SHARE_OF_AGE = 0.01
+_LONGEST_FIRST_WAIT_S = 300
 _PAUSE_S = 0.001
 _INCIDENTS_SHOWN = 3
 
@@ -35,8 +38,10 @@ class Driver:
         self._inputs = 0
         # A large state is dear to write, so it is written less often.
         self._roll_at = INPUTS_PER_JOURNAL + len(instance.started.input) // _BYTES_PER_INPUT
+        self._wait_at = 0
         self._patience_s = 1.0
         self._impatience: asyncio.TimerHandle | None = None
+        self._impatient = False
         host.on_input = self._turn
 
     async def run(self) -> Values:
@@ -73,6 +78,8 @@ class Driver:
                 self._pause.cancel()
                 self._pause = None
             self._inputs += 1
+            if self._inputs >= self._roll_at + len(kernel.state.waits) and host.deferred is None:
+                host.deferred = {}
             host.inputs.popleft()()
             if not kernel.advance():
                 self._pause = self._loop.call_later(_PAUSE_S, host.take, lambda: None)
@@ -89,7 +96,7 @@ class Driver:
             return
         if incidents or host.calls.troubles or self._troubled:
             self._show_incidents()
-        if self._inputs >= self._roll_at + len(self._kernel.state.waits):
+        if host.deferred is not None:
             self._try_to_roll_over()
 
     def _show_incidents(self) -> None:
@@ -116,20 +123,31 @@ class Driver:
             try:
                 packed = self._pack(Opening(self._kernel.run.process.id, saved=saved))
             except BadValue:  # it is too large for one entry, but may shrink again
+                self._roll_at = 2 * self._inputs
                 self._put_off()
                 return
             for child in children.values():
                 invocations.bequeath(child)
             self._instance.impasse = None
             raise Continuing(self._instance.workflow, packed)
-        if host.deferred is None:
-            host.deferred = {}
-            self._impatience = self._loop.call_later(self._patience_s, host.take, self._put_off)
+        if self._impatient:
+            self._put_off()
+        elif self._inputs < self._wait_at:
+            host.start_deferred()
+        elif host.deferred and self._impatience is None:
+            # Slow steps make an old journal, and need a longer wait.
+            by_age = min(_SHARE_OF_AGE * self._loop.time(), _LONGEST_FIRST_WAIT_S)
+            self._patience_s = max(self._patience_s, by_age)
+            self._impatience = self._loop.call_later(self._patience_s, host.take, self._give_up)
+
+    def _give_up(self) -> None:
+        self._impatient = True
 
     def _put_off(self) -> None:
         if self._impatience is not None:
             self._impatience.cancel()
-        self._roll_at, self._patience_s = 2 * self._inputs, 2 * self._patience_s
+        self._impatience, self._impatient = None, False
+        self._wait_at, self._patience_s = 2 * self._inputs, 2 * self._patience_s
         self._host.start_deferred()
 
     def _pack(self, opening: Opening) -> Any:
