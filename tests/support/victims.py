@@ -17,15 +17,18 @@ from tests.support import everything
 from tests.support.stores import Intercepted
 
 
-async def run(store, key, url, moment=lambda *_: None):
+async def with_moments(store, moment):
     async def around(operations, commit):
         moment()
         results = await commit(operations)
         moment()
         return results
 
-    intercepted = Intercepted(await open_store(store), around)
-    async with perdure.Runtime(intercepted, everything.WORKFLOWS) as runtime:
+    return Intercepted(await open_store(store), around)
+
+
+async def run(store, key, url, moment=lambda *_: None):
+    async with perdure.Runtime(await with_moments(store, moment), everything.WORKFLOWS) as runtime:
         execution = await runtime.start(everything.everything, url, key=key)
         if not (await execution.status()).finished:
             await _approve(execution)
@@ -39,27 +42,35 @@ async def _approve(execution):
         return  # an earlier process had sent it
 
 
-def _live_until(last, directory, url):
+def _live_until(last, live):
     moments = itertools.count(1)
 
     def moment(*_):
         if next(moments) == last:
             os.kill(os.getpid(), signal.SIGKILL)
 
-    everything.on_step.set(moment)
-    asyncio.run(run(f"{directory}/{last}.db", str(last), url, moment))
+    live(last, moment)
+
+
+def kill_at_each_moment(live):
+    """`live(n, moment)` is the nth run. It calls `moment` wherever it may be killed."""
+    for last in itertools.count(1):
+        if not (victim := os.fork()):
+            _live_until(last, live)
+            os._exit(0)
+        if (code := os.waitstatus_to_exitcode(os.waitpid(victim, 0)[1])) != -signal.SIGKILL:
+            sys.exit(code)
 
 
 def main(directory, url):
     import httpcore  # noqa: F401 (with the next line, this spares each run a slow start)
 
+    def live(last, moment):
+        everything.on_step.set(moment)
+        asyncio.run(run(f"{directory}/{last}.db", str(last), url, moment))
+
     http._tls()
-    for last in itertools.count(1):
-        if not (victim := os.fork()):
-            _live_until(last, directory, url)
-            os._exit(0)
-        if (code := os.waitstatus_to_exitcode(os.waitpid(victim, 0)[1])) != -signal.SIGKILL:
-            sys.exit(code)
+    kill_at_each_moment(live)
 
 
 if __name__ == "__main__":
