@@ -61,9 +61,8 @@ def test_a_message_and_a_signal_reach_a_run_and_a_near_miss_says_what_would(shel
     shell.write("mail.bpmn", diagram(process(*parts, catch("open", signal("Open")))))
     run = shell.spawn("run", "mail.bpmn", "--key", "k", "--input", '{"order": 17}')
     pay = shell.told(run, "publish Paid --correlation 17")
-    assert shell.object("show", "k")["subscriptions"] == [
-        {"topic": "Paid", "correlation": "17", "broadcast": False}
-    ]
+    awaited = '"subscriptions":[{"topic":"Paid","correlation":"17","broadcast":false}]'
+    assert awaited in shell("show", "k", "--json").stdout
     missed = shell("publish", "Paid", "--correlation", "18", "--ttl", "90s")
     assert missed.stdout == "Nothing waits for this 'Paid' yet, so it is kept for 1 min 30 s.\n"
     assert pay in missed.stderr

@@ -13,8 +13,10 @@ from tests.support.diagrams import (
     end,
     message,
     process,
+    repeat,
     script,
     start,
+    task,
     terminate,
     throw,
     timer,
@@ -60,6 +62,25 @@ def test_the_input_is_shown_as_it_is_given(shell):
     assert shell.object("show", "k")["input"] == {"by": 4}
     refusal = shell.refusal("run", *DIVIDE, "--input", '{"by": 5}', "--key", "k")
     assert 'with the input {"by":4}, not {"by":5}.' in refusal
+
+
+def test_an_instance_that_has_rolled_over_still_shows_its_input(shell):
+    shell.write(
+        "long.bpmn", diagram(process("start -> w -> end", task("w", repeat("true", most=600))))
+    )
+    shell.write("quick.py", "async def default(job): return {'more': 2}")
+    shell("run", "long.bpmn", "--handlers", "quick.py", "--input", '{"n": 1}', "--key", "k")
+    shown = shell.object("show", "k")
+    assert (shown["generation"], shown["input"]) == (1, {"n": 1})
+
+
+def test_a_terminal_shows_what_a_process_waits_for_by_its_name(shell):
+    shell.write("ask.bpmn", diagram(process("start -> ask -> end", user("ask", name="Sign it"))))
+    terminal = shell.terminal()
+    run = shell.spawn("run", "ask.bpmn", "--key", "k", stderr=terminal.device)
+    terminal.wait_for("0 steps done · waiting for Sign it")
+    shell("signal", "k", "ask", '{"signed": true}')
+    assert json.loads(shell.finish(run).stdout) == {"signed": True}
 
 
 def test_a_killed_run_resumes_as_it_began_although_its_file_was_edited(shell):

@@ -4,8 +4,6 @@ import contextlib
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from msgspec import Raw
-
 from perdure.cli import elements, fields, incidents, output, payloads, stores
 from perdure.errors import CodecError, UsageError
 from perdure.journal import values
@@ -22,6 +20,8 @@ if TYPE_CHECKING:
 @dataclass
 class Inside:
     file: str
+    opening: tuple[str, object] | None = None
+    """A label, and what it began with. None once its first generation has been pruned."""
     info: "ProcessInfo | None" = None
     """None if its journal is sealed, or cannot be replayed."""
     tasks: list[TaskInfo] = field(default_factory=list)
@@ -31,7 +31,12 @@ class Inside:
         known = self.info and vars(self.info) | {
             "incidents": [{"element": at, "reason": why} for at, why in self.info.incidents]
         }
-        return {"process": known, "tasks": [vars(it) for it in self.tasks]}
+        given = self.opening and self.opening[1]
+        return {
+            "input": None if is_sealed(given) else given,
+            "process": known,
+            "tasks": [vars(it) for it in self.tasks],
+        }
 
     def show(self, names: elements.Names, has_result: bool) -> None:
         if self.info is None or has_result:
@@ -51,6 +56,10 @@ async def look(location: str, key: str, codec: PayloadCodec | None) -> Inside:
         outline = await elements.outline_of(store, await inspection.event_at(store, record, 0))
         process = outline.processes.get(name_in(record.identity.route))
         inside = Inside(process.file if process else "a file")
+        original = await store.generation(key, 0) if record.identity.generation else record
+        started = original and await inspection.event_at(store, original, 0)
+        if isinstance(started, ExecutionStarted):
+            inside.opening = _opening(payloads.Opener(codec)(started))
         with contextlib.suppress(CodecError):  # the rest of the view says so
             await payloads.require_codec(store, record, codec)
             inside.tasks = await client.tasks(key)
@@ -70,17 +79,11 @@ async def draw(location: str, key: str, codec: PayloadCodec | None) -> str:
         return await execution.svg()
 
 
-def opening(started: ExecutionStarted) -> tuple[str, object]:
-    """What it began with, and the label for that."""
+def _opening(started: ExecutionStarted) -> tuple[str, object]:
+    """The variables as `--input` gives them, or the payload of the message that started it."""
     if is_sealed(started.input):
         return "Input", started.input
-    given = input_of(started.input)
-    if started.generation:
-        return "Input", "in generation 0"
-    return "Message" if values.plain(started.input).get("message") else "Input", given
-
-
-def input_of(stored: Raw) -> object:
-    """The variables as `--input` gives them, or the payload of the message that started it."""
-    given = values.plain(stored)
-    return given["message"].get("payload") if given.get("message") else given.get("variables") or {}
+    given = values.plain(started.input)
+    if given.get("message"):
+        return "Message", given["message"].get("payload")
+    return "Input", given.get("variables") or {}

@@ -13,8 +13,8 @@ _WIDEST_COLUMN = 60  # a longer cell pushes its own row along, and no other
 def show(headings: Sequence[str], rows: Sequence[Sequence[Part]]) -> None:
     """A column with nothing in it is left out."""
     styled = ([(it, "") if isinstance(it, str) else it for it in row] for row in rows)
-    columns = [
-        [(heading, "bold"), *cells]
+    columns = [  # control characters take the room in which they are spelled out
+        [(heading, "bold"), *((output.harmless(text), style) for text, style in cells)]
         for heading, *cells in zip(headings, *styled, strict=True)
         if any(text for text, _ in cells)
     ]

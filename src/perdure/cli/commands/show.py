@@ -132,17 +132,20 @@ async def _look(location: str, key: str, opener: payloads.Opener) -> _View:
 def _as_object(view: _View, inside: instances.Inside | None) -> dict[str, object]:
     report, started, error = reports.as_object(view.info), view.activity.started, view.info.error
     sealed = started is not None and is_sealed(started.input)
-    given = None if started is None or sealed else started.input
     return report | {
         "sealed": sealed or report["sealed"],
-        "input": given if inside is None or given is None else instances.input_of(given),
+        "input": None if started is None or sealed else started.input,
         "traceback": None if error is None or is_sealed(error) else error.traceback,
         "parent": started and started.parent_key,
         "queue": (started and started.placement and started.placement.queue) or None,
         "timeout": started and started.timeout,
         "waiting_for": _pending(view, inside),
         "subscriptions": [
-            {"topic": it.topic, "correlation": it.correlation or None, "broadcast": it.broadcast}
+            {
+                "topic": it.topic,
+                "correlation": it.correlation or None,
+                "broadcast": bool(it.broadcast),
+            }
             for it in view.subscriptions
         ],
         **({} if inside is None else inside.as_object()),
@@ -178,8 +181,8 @@ def _print(view: _View, inside: instances.Inside | None, store: str) -> None:
     updated = f"{wording.moment(info.updated_at)}, after {elapsed}"
     fields.show("Finished" if info.status.finished else "Updated", updated)
     fields.show("Journal", _totals(view))
-    if started is not None:
-        fields.value(*(("Input", started.input) if inside is None else instances.opening(started)))
+    if opening := (started and ("Input", started.input)) if inside is None else inside.opening:
+        fields.value(*opening)
     if info.status is Status.COMPLETED:
         fields.value("Result", info.result)
     if info.cancel_reason:
