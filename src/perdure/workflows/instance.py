@@ -363,6 +363,7 @@ class Instance(Actor):
     def _end(self, ending: events.Terminal) -> None:
         stream, yields = self.stream, self._cancel is None
         if not isinstance(ending, events.ExecutionCompleted) or ending.continued_as is None:
+            self.invocations.cancel_bequeathed()
             self._outgoing += endings.report(stream, self.origin, self.started, ending)
             self._send_outgoing()
             stream.close(ending, yields)

@@ -130,6 +130,11 @@ class Invocations:
         self.bequeathed[self.id_of(child)] = cast(str, child.child_key)
         self._close(child)
 
+    def cancel_bequeathed(self) -> None:
+        """A cancel has come first, so there is no next generation after all."""
+        for key in self.bequeathed.values():
+            self._instance.post(key, self._cancel(quiet=True))
+
     def inherit(self, target: Workflow[..., Any], child_id: str) -> Invocation:
         instance, recorder = self._instance, self._instance.recorder
         position, key = instance.promises.allocate(), (instance.started.inherited or {})[child_id]

@@ -1,16 +1,18 @@
 """A long instance continues as new, and all that it waits for carries on."""
 
 import asyncio
+import contextlib
 
 import pytest
 
 import perdure
 from perdure.processes.durable import driver
+from perdure.store import open_store
 from tests.processes.cacao import books
 from tests.processes.durable.watching import Notes, at, complete, held, instances, task_at
 from tests.support import diagrams as d
 from tests.support.sites import MovableClock, result_of
-from tests.support.stores import histories, until
+from tests.support.stores import Intercepted, histories, until
 
 SPIN = ["start -> and -> spin -> spin", d.catch("spin", d.message("spin"))]
 
@@ -170,6 +172,47 @@ async def test_a_child_of_an_earlier_journal_stops_with_its_caller(site, load, h
         with pytest.raises(perdure.Cancelled):
             await result_of(it)
     assert await site.client.tasks() == []
+
+
+async def test_a_cancel_that_overtakes_the_roll_over_still_reaches_the_child(calm_site, load):
+    async def cancel_first(operations, commit):
+        chunks = [chunk for it in operations for chunk in getattr(it, "chunks", ())]
+        if any(b'"continued_as"' in it.body for it in chunks):
+            await calm_site.client.execution("k").cancel()
+        return await commit(operations)
+
+    store = Intercepted(await open_store(calm_site.store), cancel_first)
+    process = load(*with_a_child("start1 -> ask", d.user("ask")))
+    async with perdure.Runtime(store, [process]) as runtime:
+        execution = await runtime.start(process, key="k")
+        child = runtime.execution((await task_at(runtime, "ask")).key)
+        with contextlib.suppress(perdure.AlreadyFinished):
+            for _ in range(10):
+                await execution.signal("spin")
+        for it in (execution, child):
+            with pytest.raises(perdure.Cancelled):
+                await result_of(it)
+        assert (await execution.info()).generation == 0
+
+
+async def test_so_does_one_that_waits_when_a_worker_finds_the_roll_over_due(
+    calm_site, load, monkeypatch
+):
+    monkeypatch.setattr(driver, "INPUTS_PER_JOURNAL", -100)  # each journal ends as it is loaded
+    execution = await calm_site.start(load(*with_a_child("start1 -> ask", d.user("ask"))))
+    (child,) = await instances(calm_site.client, "child")
+    await execution.signal("spin")
+
+    async def has_rolled_over():
+        return (await execution.info()).generation
+
+    await until(has_rolled_over)
+    await calm_site.stop()
+    await execution.cancel()
+    await calm_site.restart()
+    for it in (execution, child):
+        with pytest.raises(perdure.Cancelled):
+            await result_of(it)
 
 
 async def test_an_incident_stays_and_so_does_a_childs(site, load):
