@@ -203,10 +203,10 @@ async def test_so_does_one_that_waits_when_a_worker_finds_the_roll_over_due(
     (child,) = await instances(calm_site.client, "child")
     await execution.signal("spin")
 
-    async def has_rolled_over():
-        return (await execution.info()).generation
+    async def is_rolling():
+        return (await execution.info()).generation > 2
 
-    await until(has_rolled_over)
+    await until(is_rolling)
     await calm_site.stop()
     await execution.cancel()
     await calm_site.restart()
