@@ -17,6 +17,7 @@ from perdure.processes.kernel.state import Values
 from perdure.store.records import INCIDENT, Hold
 from perdure.workflows.evolving import Continuing
 
+# When a journal rolls over is part of the stored format: replay must come to the same decision.
 INPUTS_PER_JOURNAL = 500
 _BYTES_PER_INPUT = 100
 _SHARE_OF_AGE = 0.01
