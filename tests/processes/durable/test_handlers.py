@@ -1,8 +1,10 @@
 """What a handler may be, what it is given, and what it may give back."""
 
 import asyncio
+import contextlib
 import functools
 import itertools
+import sqlite3
 import threading
 from datetime import UTC, datetime
 from decimal import Decimal
@@ -10,6 +12,7 @@ from decimal import Decimal
 import pytest
 
 import perdure
+from perdure.testing import mock_step
 from tests.processes.durable.watching import Notes, complete, held
 from tests.support import diagrams as d
 from tests.support.sites import entries, recorded, result_of
@@ -266,3 +269,36 @@ async def test_a_journal_does_not_repeat_the_variables_for_each_task(calm_site, 
     await result_of(execution)
     having = [it["type"] for it in await execution.journal() if "needle" in str(it)]
     assert having == ["ExecutionStarted", "ExecutionCompleted"]
+
+
+async def test_a_transactional_handlers_sql_commits_only_with_its_result(site, load):
+    @perdure.step(transactional=True)
+    async def book(job: perdure.Job) -> dict:
+        sql = perdure.current_transaction()
+        await sql.execute("CREATE TABLE IF NOT EXISTS booked (amount)")
+        await sql.execute("INSERT INTO booked VALUES (?)", [job.variables["amount"]])
+        assert job.variables["amount"] < 100
+        return {"booked": True}
+
+    execution = await site.start(load(ONE_TASK, handlers={"a": book}), {"amount": 500})
+    await held(execution, "AssertionError")
+    await execution.release({"amount": 5})
+    await result_of(execution)
+    with contextlib.closing(sqlite3.connect(site.store)) as db:
+        assert db.execute("SELECT amount FROM booked").fetchall() == [(5,)]
+
+
+async def test_a_handler_that_is_a_step_can_be_mocked(calm_site, load):
+    step = perdure.step(coroutine)
+    process = load(ONE_TASK, handlers={"a": step})
+    with mock_step(step, returns={"n": "mocked"}) as mock:
+        assert await calm_site.run(process, {"n": 1}) == {"n": "mocked"}
+    assert [it.arguments["job"].element_id for it in mock.calls] == ["a"]
+
+
+async def test_a_step_may_return_what_its_annotation_names(calm_site, load):
+    @perdure.step
+    def typed(job: perdure.Job) -> dict[str, Decimal]:
+        return {"price": Decimal("1.5")}
+
+    assert await calm_site.run(load(ONE_TASK, handlers={"a": typed})) == {"price": "1.5"}

@@ -348,3 +348,23 @@ async def test_a_loop_of_slow_work_rolls_over_too(store, load, monkeypatch, slow
             await asyncio.sleep(0.02)
             done.set()
         assert (await execution.info()).generation >= 1
+
+
+@pytest.mark.parametrize("has_child", [False, True])
+async def test_it_can_be_forked_unless_it_has_an_earlier_child(calm_site, load, has_child):
+    alone = [beside_a_loop("and -> ask -> stop", d.user("ask"))]
+    parts = with_a_child("start1 -> ask", d.user("ask")) if has_child else alone
+    execution = await calm_site.start(load(*parts))
+    await task_at(calm_site.client, "ask")
+    await roll_over(execution)
+    await at(execution, "spin", "c" if has_child else "ask")
+    await execution.cancel()
+    with pytest.raises(perdure.Cancelled):
+        await result_of(execution)
+    if has_child:
+        with pytest.raises(perdure.UsageError, match="child"):
+            await execution.fork()
+    else:
+        fork = await execution.fork()
+        await complete(calm_site.client, "ask", fork.key, n=1)
+        assert await result_of(fork) == {"n": 1}
