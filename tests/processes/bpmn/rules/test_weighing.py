@@ -65,3 +65,10 @@ def test_a_long_value_is_cut_short():
     flow = f'<sequenceFlow id="f" sourceRef="t" targetRef="{"x" * 100_000}"/>'
     [problem] = check(sketch(PLAIN + flow))
     assert len(problem.message) < 300
+
+
+@pytest.mark.parametrize(("exporter", "severity"), [("bpmn-js", "warning"), ("other", "error")])
+def test_an_unmarked_pool_is_weighed_as_it_is_read(exporter, severity):
+    first = '<process id="q" isExecutable="false"/>'
+    document = sketch(boundary("(cancel)"), first, process="", definitions=f'exporter="{exporter}"')
+    assert [problem.severity for problem in check(document)] == [severity]

@@ -15,6 +15,7 @@ from perdure.processes.bpmn.document import (
     tag,
     text,
 )
+from perdure.processes.bpmn.vendors import runs_unmarked
 
 ARTIFACTS = frozenset({"association", "group", "textAnnotation"})
 CHOREOGRAPHY_ACTIVITIES = frozenset({"choreographyTask", "subChoreography", "callChoreography"})
@@ -80,6 +81,7 @@ class View:
         maker = " ".join([*marks, *self.root.nsmap.values()]).lower()
         self._for_an_engine = any(engine in maker for engine in _ENGINES)
         self._marked = {one for one in self.all("process") if flag(one, "isExecutable")}
+        self._runs_unmarked = runs_unmarked(document)
         own = self.root.get("targetNamespace")
         self._foreign = {prefix: uri for prefix, uri in self.root.nsmap.items() if uri != own}
         self._imported = {one.get("namespace", "") for one in self.all("import")}
@@ -90,9 +92,8 @@ class View:
         outside = process is None and (self._marked or not self.all("process"))
         if outside or process in self._marked:
             return "engine" if self._for_an_engine else "standard"
-        # Engines take a process that does not say for an executable one.
-        unsaid = not self._marked and process is not None and "isExecutable" not in process.attrib
-        return "engine" if unsaid else "drawing"
+        unsaid = process is not None and "isExecutable" not in process.attrib
+        return "engine" if unsaid and self._runs_unmarked else "drawing"
 
     def namespace(self, reference: str) -> str | None:
         """That of its prefix, unless it is the file's own."""
