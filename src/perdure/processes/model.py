@@ -136,6 +136,8 @@ class ForEach(Part, frozen=True, tag=True):
     """Variables of which each item has its own, once it sets them."""
     until: Expr | None = None
     milestones: tuple[Milestone, ...] = ()
+    counts: bool = False
+    """Its items see `nrOfInstances` and its kin as variables, and not only `until` does."""
 
 
 class AdHoc(Part, frozen=True):

@@ -182,3 +182,14 @@ async def test_spiff_scripts_run_before_and_after_their_task(run):
 async def test_an_expression_task_keeps_its_value(run):
     element = '<serviceTask id="a" camunda:expression="${n * 2}" camunda:resultVariable="m"/>'
     assert await run(process(chain(element)), given={"n": 2}) == {"n": 2, "m": 4}
+
+
+async def test_camundas_items_see_how_many_there_are(run):
+    label = "${nrOfCompletedInstances}+${nrOfActiveInstances} of ${nrOfInstances}"
+    mapping = f'<camunda:inputParameter name="label">{label}</camunda:inputParameter>'
+    loop = '<multiInstanceLoopCharacteristics isSequential="true" camunda:collection="ns"/>'
+    element = task(extensions(f"<camunda:inputOutput>{mapping}</camunda:inputOutput>"), loop)
+    result = await run(
+        process(chain(element)), given={"ns": [7, 8]}, a=lambda job: {job.variables["label"]: 1}
+    )
+    assert result == {"ns": [7, 8], "0+1 of 2": 1, "1+1 of 2": 1}

@@ -63,6 +63,7 @@ def _standard(source: Source, data: Data, activity: Element, loop: Element) -> F
         sequential=flag(loop, "isSequential"),
         item=data.name(child(loop, "inputDataItem")),
         first_index=0 if source.engine in (CAMUNDA, ACTIVITI) else 1,
+        counts=source.engine in (CAMUNDA, ACTIVITI),
         output=expressions.variable(output) if outputs else None,
         outputs=outputs,
         until=source.formal(child(loop, "completionCondition"), "the completion condition"),

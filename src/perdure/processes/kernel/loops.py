@@ -45,6 +45,7 @@ def fan_out(run: Run, token: Token) -> None:
     token.loop = loop
     for _ in range(at_once):
         _next_item(run, token, spec, loop)
+    _show_counts(run, token, spec, loop)
     run.then(token, "gather")
 
 
@@ -54,7 +55,7 @@ def item_done(run: Run, item: Token) -> None:
         run.remove(item)
         return
     loop = cast(Loop, body.loop)
-    variables = run.visible(item, _counts(loop))
+    variables = run.visible(item, _counts(loop, loop.completed + 1, "numberOf", "nrOf"))
     output = None if spec.output is None else run.value(spec.output, variables)
     enough = spec.until is not None and run.holds(spec.until, variables)
     thrown = [
@@ -76,6 +77,7 @@ def item_done(run: Run, item: Token) -> None:
         return
     if loop.started < loop.total:
         _next_item(run, body, spec, loop)
+    _show_counts(run, body, spec, loop)
     run.remove(item)
 
 
@@ -102,13 +104,16 @@ def _begin_item(run: Run, body: Token, variables: Values) -> None:
     run.spawn(item, body.node, "prepare", "inner")
 
 
-def _counts(loop: Loop) -> Values:
-    """As they stand once the item that is ending has been counted, under both sets of names."""
-    completed = loop.completed + 1
+def _show_counts(run: Run, body: Token, spec: ForEach, loop: Loop) -> None:
+    if spec.counts:
+        run.store(body, _counts(loop, loop.completed, "nrOf"))
+
+
+def _counts(loop: Loop, completed: int, *prefixes: str) -> Values:
     counts = {
         "Instances": loop.total,
         "ActiveInstances": loop.started - completed,
         "CompletedInstances": completed,
         "TerminatedInstances": 0,
     }
-    return {prefix + name: it for name, it in counts.items() for prefix in ("numberOf", "nrOf")}
+    return {prefix + name: it for name, it in counts.items() for prefix in prefixes}
