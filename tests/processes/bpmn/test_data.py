@@ -193,3 +193,20 @@ async def test_camundas_items_see_how_many_there_are(run):
         process(chain(element)), given={"ns": [7, 8]}, a=lambda job: {job.variables["label"]: 1}
     )
     assert result == {"ns": [7, 8], "0+1 of 2": 1, "1+1 of 2": 1}
+
+
+def until(condition, *inside):
+    each = extensions(
+        '<zeebe:loopCharacteristics inputCollection="=ns" inputElement="n" '
+        'outputCollection="all" outputElement="=n"/>'
+    )
+    stated = each + formal("completionCondition", condition)
+    tag = "multiInstanceLoopCharacteristics"
+    return process(chain(task(*inside, f'<{tag} isSequential="true">{stated}</{tag}>')))
+
+
+async def test_a_completion_condition_sees_the_inputs_of_its_item(run):
+    mapping = '<zeebe:ioMapping><zeebe:input source="=n * 10" target="cost"/></zeebe:ioMapping>'
+    looping = until("= cost >= 20", extensions(mapping))
+    result = await run(looping, given={"ns": [1, 2, 3]}, a=lambda job: None)
+    assert result == {"ns": [1, 2, 3], "all": [1, 2, None]}

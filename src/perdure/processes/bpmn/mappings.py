@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from perdure.processes import expressions
 from perdure.processes.bpmn.document import Element, text
-from perdure.processes.bpmn.source import Source, fixed_value, is_template, quoted
+from perdure.processes.bpmn.source import Source, fixed_value, is_template, names_in, quoted
 from perdure.processes.bpmn.vendors import CAMUNDA, SPIFF, ZEEBE, local_name
 from perdure.processes.model import Assignment, Expr, ForEach, Node
 
@@ -41,8 +41,13 @@ def attach(source: Source, element: Element, node: Node) -> Node:
             returned = (it.target for it in _passed(source, holders, "in"))
             outputs[:0] = [_copy(name, name) for name in returned]
     if isinstance(node.loop, ForEach) and (inputs or node.inputs or node.locals or results):
-        # An item's output is worked out when the activity's own variables have gone.
-        outputs[:0] = [_copy(name, name) for name in node.loop.locals]
+        # An item's output and `until` are worked out when the activity's own variables have gone.
+        own = {it.target for it in (*node.inputs, *inputs)}
+        own -= {it.target for it in (*node.outputs, *outputs)}
+        tested = [name for name in names_in(node.loop.until) if name in own]
+        kept = tuple(dict.fromkeys([*node.loop.locals, *tested]))
+        node = replace(node, loop=replace(node.loop, locals=kept))
+        outputs[:0] = [_copy(name, name) for name in kept]
     return replace(node, inputs=(*node.inputs, *inputs), outputs=(*node.outputs, *outputs))
 
 
