@@ -210,3 +210,9 @@ async def test_a_completion_condition_sees_the_inputs_of_its_item(run):
     looping = until("= cost >= 20", extensions(mapping))
     result = await run(looping, given={"ns": [1, 2, 3]}, a=lambda job: None)
     assert result == {"ns": [1, 2, 3], "all": [1, 2, None]}
+
+
+async def test_a_completion_condition_sees_the_outputs_so_far(run):
+    looping = until("= count(all[item != null]) = 2")
+    result = await run(looping, given={"ns": [1, 2, 3]}, a=lambda job: None)
+    assert result["all"] == [1, 2, None]

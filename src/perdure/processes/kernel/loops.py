@@ -2,6 +2,7 @@
 
 from typing import cast
 
+from perdure.processes import expressions
 from perdure.processes.kernel import throwing
 from perdure.processes.kernel.run import Run, unfit
 from perdure.processes.kernel.state import Loop, Token, Values
@@ -57,6 +58,10 @@ def item_done(run: Run, item: Token) -> None:
     loop = cast(Loop, body.loop)
     variables = run.visible(item, _counts(loop, loop.completed + 1, "numberOf", "nrOf"))
     output = None if spec.output is None else run.value(spec.output, variables)
+    if loop.outputs is not None:
+        loop.outputs[item.index] = output
+        if spec.until is not None and spec.outputs in expressions.names(spec.until):
+            variables[spec.outputs] = loop.outputs.copy()  # expressions cache by identity
     enough = spec.until is not None and run.holds(spec.until, variables)
     thrown = [
         throwing.resolved(run, trigger, variables, {})
@@ -70,8 +75,6 @@ def item_done(run: Run, item: Token) -> None:
         if not run.is_alive(item):
             return
     loop.completed += 1
-    if loop.outputs is not None:
-        loop.outputs[item.index] = output
     if enough:
         run.clear(body)
         return
