@@ -216,3 +216,16 @@ async def test_a_completion_condition_sees_the_outputs_so_far(run):
     looping = until("= count(all[item != null]) = 2")
     result = await run(looping, given={"ns": [1, 2, 3]}, a=lambda job: None)
     assert result["all"] == [1, 2, None]
+
+
+@pytest.mark.parametrize("given", [{"businessKey": "A-17"}, {}])
+async def test_a_call_passes_the_business_key_if_there_is_one(run, given):
+    stated = extensions(
+        '<camunda:in businessKey="#{execution.processBusinessKey}"/>',
+        '<camunda:out source="seen" target="seen"/>',
+    )
+    call = f'<callActivity id="a" calledElement="child">{stated}</callActivity>'
+    result = await run(
+        process(chain(call)), CHILD, given=given, inner=lambda job: {"seen": dict(job.variables)}
+    )
+    assert result == given | {"seen": given}

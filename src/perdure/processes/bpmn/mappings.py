@@ -75,6 +75,9 @@ def _passes_all(element: Element, direction: str) -> bool:
 
 def _passed(source: Source, holders: list[Element], direction: str) -> Iterator[Assignment]:
     for mapping in (it for holder in holders for it in CAMUNDA.all(holder, direction)):
+        if key := mapping.get("businessKey", "").strip():
+            value = source.text_or_expression(key, mapping, "the business key")
+            yield Assignment("businessKey", value, optional=True)
         if not (target := mapping.get("target", "").strip()):
             continue
         if written := mapping.get("sourceExpression"):
