@@ -283,3 +283,15 @@ async def test_a_timer_trigger_starts_the_playbook(calm_site, desk):
     book["workflow"]["start"]["step_extensions"] = {"trigger": trigger}
     await calm_site.serve(desk.load(book))
     await until(lambda: desk.done or calm_site.clock.skip(60))
+
+
+async def test_a_called_playbook_may_have_a_constant_of_the_same_name(site, desk):
+    def header(team):
+        return variables(team={"type": "string", "value": team, "constant": True})
+
+    inner = playbook("look", header("red") | {"id": "inner"}, look=action())
+    call = step("playbook-action", "end", playbook_id="inner")
+    handlers = {"look": lambda job: {"__seen__": job.variables["__team__"]}}
+    outer = playbook("call", header("blue"), call=call)
+    workflow = desk.load(outer, handlers, calls=[desk.save(inner, "inner.json")])
+    assert await site.run(workflow, {}) == {"__team__": "blue", "__seen__": "red"}

@@ -209,7 +209,9 @@ class Kernel:
         node, sent = self.run.process.nodes[child.node], child.variables
         if node.maps_result:
             return variables
-        return {name: it for name, it in variables.items() if name not in sent or sent[name] != it}
+        changed = (name for name in variables if name not in sent or sent[name] != variables[name])
+        # A variable of the child's with the name of a constant here is another variable.
+        return {name: variables[name] for name in changed if name not in self.run.process.constants}
 
 
 def _leads_back(node: Node) -> bool:
