@@ -7,7 +7,7 @@ from perdure.processes.bpmn.data import Data
 from perdure.processes.bpmn.document import Element, child, children, flag, tag, text
 from perdure.processes.bpmn.events import thrown
 from perdure.processes.bpmn.messages import Messages
-from perdure.processes.bpmn.source import Source, is_template, names_in, whole_number
+from perdure.processes.bpmn.source import Source, is_template, whole_number
 from perdure.processes.bpmn.vendors import ACTIVITI, CAMUNDA, ZEEBE
 from perdure.processes.model import ForEach, Milestone, Repeat
 
@@ -29,7 +29,7 @@ def loop_of(
             guessable=True,
         )
         each = replace(each, count=expressions.constant(1))
-    read = names_in(each.output)
+    read = expressions.names(each.output) if each.output else ()
     return replace(
         each,
         count=None if each.collection else each.count,

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from perdure.processes import expressions
 from perdure.processes.bpmn.document import Element, text
-from perdure.processes.bpmn.source import Source, fixed_value, is_template, names_in, quoted
+from perdure.processes.bpmn.source import Source, fixed_value, is_template, quoted
 from perdure.processes.bpmn.vendors import CAMUNDA, SPIFF, ZEEBE, local_name
 from perdure.processes.model import Assignment, Expr, ForEach, Node
 
@@ -44,7 +44,8 @@ def attach(source: Source, element: Element, node: Node) -> Node:
         # An item's output and `until` are worked out when the activity's own variables have gone.
         own = {it.target for it in (*node.inputs, *inputs)}
         own -= {it.target for it in (*node.outputs, *outputs)}
-        tested = [name for name in names_in(node.loop.until) if name in own]
+        read = expressions.names(node.loop.until) if node.loop.until else ()
+        tested = [name for name in read if name in own]
         kept = tuple(dict.fromkeys([*node.loop.locals, *tested]))
         node = replace(node, loop=replace(node.loop, locals=kept))
         outputs[:0] = [_copy(name, name) for name in kept]

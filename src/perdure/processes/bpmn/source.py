@@ -121,8 +121,3 @@ def is_template(written: str) -> bool:
 def quoted(words: str) -> str:
     words = " ".join(words.split())
     return f'"{words}"' if len(words) <= _LONGEST_QUOTE else f'"{words[:_LONGEST_QUOTE]}..."'
-
-
-def names_in(expr: Expr | None) -> tuple[str, ...]:
-    """The variables that it reads, if it can be read."""
-    return () if expr is None or expressions.fault(expr) else expressions.names(expr)
