@@ -250,7 +250,8 @@ class _Walker(Kernel):
             self.complete(call.id, {})
             return
         self._log.say(token, f"calls {_text(call.process)}")
-        child = _Walker(self._tour, call.process, State(True, call.guarded), (self, call))
+        state = State(True, call.guarded, hands_back=call.hands_back)
+        child = _Walker(self._tour, call.process, state, (self, call))
         child.run.has_simulated = self.run.has_simulated
         child.walk(call.variables)
         self.run.has_simulated = child.run.has_simulated

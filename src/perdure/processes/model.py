@@ -210,6 +210,8 @@ class Node(Part, frozen=True):
     """The id of the process that a `call` runs."""
     passes_all: bool = True
     """The called process gets every variable, and not only those that `inputs` set."""
+    maps_errors: bool = False
+    """An error from the called process brings its variables back too, as its end would."""
     condition: Expr | None = None
     """When a `complex` gateway fires. It sees `activationCount`."""
 

@@ -229,3 +229,24 @@ async def test_a_call_passes_the_business_key_if_there_is_one(run, given):
         process(chain(call)), CHILD, given=given, inner=lambda job: {"seen": dict(job.variables)}
     )
     assert result == given | {"seen": given}
+
+
+@pytest.mark.parametrize(
+    ("stated", "expected"),
+    [
+        ('<camunda:out source="x" target="z"/>', {"z": "changed"}),
+        ('<camunda:out sourceExpression="${never}" target="z"/>', {}),
+        ('<camunda:out variables="all"/>', {"x": "changed", "seen": []}),
+        ('<zeebe:calledElement processId="child"/>', {}),
+    ],
+    ids=range(4),
+)
+async def test_camundas_out_mappings_apply_when_the_child_throws_an_error(run, stated, expected):
+    error = '<errorEventDefinition errorRef="error"/>'
+    thrower = chain(task(name="inner"), start="s", end="e").replace(
+        '<endEvent id="e"/>', f'<endEvent id="e">{error}</endEvent>'
+    )
+    call = f'<callActivity id="a" calledElement="child">{extensions(stated)}</callActivity>'
+    caught = f'<boundaryEvent id="b" attachedToRef="a">{error}</boundaryEvent>'
+    parts = process(chain(call), caught), process(thrower, name="child")
+    assert await run(*parts, '<error id="error" errorCode="X"/>', inner=inner) == expected

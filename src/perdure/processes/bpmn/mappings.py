@@ -37,6 +37,7 @@ def attach(source: Source, element: Element, node: Node) -> Node:
     if node.kind == "call" and (CAMUNDA.all(element, "in") or CAMUNDA.all(element, "out")):
         returns_all = _passes_all(element, "out")
         node = replace(node, passes_all=_passes_all(element, "in"), maps_result=not returns_all)
+        node = replace(node, maps_errors=bool(CAMUNDA.all(element, "out")))
         if returns_all:  # the inputs would keep results of the same names to themselves
             returned = (it.target for it in _passed(source, holders, "in"))
             outputs[:0] = [_copy(name, name) for name in returned]

@@ -39,7 +39,11 @@ class Calls:
             child = invocations.inherit(target, self.inherited.pop(wait.id))
         else:
             opening = Opening(
-                wait.process, called=True, fails=wait.guarded, stopped_by=wait.stopped_by
+                wait.process,
+                called=True,
+                fails=wait.guarded,
+                stopped_by=wait.stopped_by,
+                hands_back=wait.hands_back,
             )
             child = invocations.schedule(target, (wait.variables, opening), {})
         self.waits[child.child_key or ""] = wait.id

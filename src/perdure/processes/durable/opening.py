@@ -35,4 +35,5 @@ class Opening(Struct, omit_defaults=True):
     called: bool = False
     fails: bool = False
     stopped_by: dict[str, bool] = {}
+    hands_back: list[str] = []
     saved: Saved | None = None

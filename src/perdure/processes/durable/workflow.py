@@ -77,7 +77,7 @@ class ProcessWorkflow(Workflow[..., dict[str, Any]]):
         process = program.graph(name).process
         fails = opening.fails or program.bundle.on_failure == "fail"
         partners = [message.sender] if message.sender else []
-        fresh = State(opening.called, fails, partners, opening.stopped_by)
+        fresh = State(opening.called, fails, partners, opening.stopped_by, opening.hands_back)
         saved = opening.saved
         binding = _binding(instance.runner.loaded(self.route) or [self], process, program.source)
         host = EngineHost(instance, program, name, saved.state if saved else fresh, binding)

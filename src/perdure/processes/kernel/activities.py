@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 from perdure.errors import ProcessError
+from perdure.processes import expressions
 from perdure.processes.expressions import ExpressionError, UnsetVariable
 from perdure.processes.jobs import Question
 from perdure.processes.kernel import catching, throwing
@@ -137,7 +138,14 @@ def _call(run: Run, token: Token, node: Node) -> None:
     passed = variables if node.passes_all else dict(token.variables)
     guarded = run.state.fails or catching.catcher(run, token, "failure") is not None
     stopped_by = throwing.stopping(run, token)
-    run.wait(Child(run.new_id(), token.id, node.id, process, passed, guarded, stopped_by))
+    wanted = _wanted_back(node) if node.maps_errors else []
+    run.wait(Child(run.new_id(), token.id, node.id, process, passed, guarded, stopped_by, wanted))
+
+
+def _wanted_back(call: Node) -> list[str]:
+    if not call.maps_result:
+        return [""]
+    return sorted({name for it in call.outputs for name in expressions.names(it.source)})
 
 
 def _open_scope(run: Run, token: Token, node: Node) -> None:

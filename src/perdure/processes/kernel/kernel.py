@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from perdure.errors import PerdureError, ProcessError
+from msgspec.structs import replace
+
+from perdure.errors import BpmnError, PerdureError, ProcessError
 from perdure.processes.jobs import Reply
 from perdure.processes.kernel import activities, catching, compensation, loops, routing, throwing
 from perdure.processes.kernel.graph import Graph
@@ -110,6 +112,8 @@ class Kernel:
         token = self.state.tokens[wait.token]
         if token.rewind:
             token.progress = token.rewind.pop()
+        if isinstance(wait, Child) and wait.hands_back and isinstance(error, BpmnError):
+            error = self._mapped_error(wait, error)
         throwing.fail(self.run, token, error)
 
     def signal(self, name: str, payload: Any) -> None:
@@ -212,6 +216,19 @@ class Kernel:
         changed = (name for name in variables if name not in sent or sent[name] != variables[name])
         # A variable of the child's with the name of a constant here is another variable.
         return {name: variables[name] for name in changed if name not in self.run.process.constants}
+
+    def _mapped_error(self, child: Child, error: BpmnError) -> Exception:
+        """With what the call's outputs make of its variables. The child may not have set all."""
+        node, token = self.run.process.nodes[child.node], self.state.tokens[child.token]
+        returned = self._returned(child, error.variables)
+        outputs = [replace(it, optional=True) for it in node.outputs]
+        try:
+            mapped = activities.mapped(self.run, outputs, self.run.visible(token, returned))
+        except PerdureError as failure:
+            return failure
+        return BpmnError(
+            error.code, error.message, mapped if node.maps_result else returned | mapped
+        )
 
 
 def _leads_back(node: Node) -> bool:

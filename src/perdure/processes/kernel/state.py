@@ -110,7 +110,8 @@ class Child(Waiting):
     guarded: bool
     """Something here catches its failure, so it must fail and not raise an incident."""
     stopped_by: dict[str, bool] = {}
-    """For its `State`."""
+    hands_back: list[str] = []
+    """These two are for its `State`."""
 
 
 class Listening(Waiting):
@@ -151,6 +152,8 @@ class State(Struct, omit_defaults=True):
     """Processes of which it has started an instance by a message, or that started it so."""
     stopped_by: dict[str, bool] = {}
     """For each code, whether an escalation with it interrupts the call. "" is for all others."""
+    hands_back: list[str] = []
+    """The variables that go to its caller with an uncaught error. "" is for all."""
     tokens: dict[int, Token] = {}
     waits: dict[int, Wait] = {}
     last_id: int = 0

@@ -147,6 +147,10 @@ def give_up(run: Run, token: Token, error: Exception) -> None:
         what = f"{type(error).__name__}: {error}"
     reason = f"At {where}: {what}"[:_LONGEST_REASON]
     run.wait(Incident(run.new_id(), token.id, node.id, reason))
+    if isinstance(error, BpmnError) and (wanted := run.state.hands_back):
+        own = run.ancestry(token)[-1].variables | error.variables
+        variables = {name: it for name, it in own.items() if name in wanted or "" in wanted}
+        error = BpmnError(error.code, error.message, variables)
     if run.state.fails or (run.state.called and isinstance(error, BpmnError)):
         is_ours = isinstance(error, ProcessError) or type(error).__module__.startswith(_OURS)
         run.error = ProcessError(reason) if is_ours else error
