@@ -295,3 +295,11 @@ async def test_a_called_playbook_may_have_a_constant_of_the_same_name(site, desk
     outer = playbook("call", header("blue"), call=call)
     workflow = desk.load(outer, handlers, calls=[desk.save(inner, "inner.json")])
     assert await site.run(workflow, {}) == {"__team__": "blue", "__seen__": "red"}
+
+
+@pytest.mark.parametrize(("kind", "ran"), [("string", "b"), ("float", "a")])
+async def test_a_switch_on_a_string_compares_text(calm_site, desk, kind, ran):
+    pick = step("switch-condition", "end", switch="__x__:value", cases={"1.1": "a", "1.10": "b"})
+    header = variables(x={"type": kind, "value": "1.10"})
+    await calm_site.run(desk.load(playbook("pick", header, pick=pick, a=action(), b=action())), {})
+    assert desk.done == [ran]

@@ -199,6 +199,7 @@ class StepReader:
         cases = source.part("cases")
         if not cases.data:
             source.error("It has no `cases`. Give a step for each value.", "cases")
+        is_text = self._type_of(source, subject.removesuffix(":value")) == "string"
         branches, otherwise = [], Branch("", "default")
         for case in cases.data:
             target = self.target(cases, case)
@@ -206,9 +207,22 @@ class StepReader:
                 otherwise = Branch(target, case)
                 continue
             literal = case.replace("\\", "\\\\").replace("'", "\\'")
-            test = Expr(f"{subject} = '{literal}'", "stix") if readable else Expr(case, "prose")
+            # `=` compares what reads as numbers as such, but version 1.10 is not 1.1.
+            same = "LIKE" if is_text and re.fullmatch(r"[\d.eE+-]+", case) else "="
+            test = (
+                Expr(f"{subject} {same} '{literal}'", "stix") if readable else Expr(case, "prose")
+            )
             branches.append(Branch(target, case, test))
         return [*branches, otherwise]
+
+    def _type_of(self, step: Source, name: str) -> object:
+        for table in (
+            step.data.get("step_variables"),
+            self.playbook.data.get("playbook_variables"),
+        ):
+            if isinstance(table, dict) and isinstance(table.get(name), dict):
+                return table[name].get("type")
+        return None
 
 
 def _milliseconds(source: Source, key: str) -> int:
