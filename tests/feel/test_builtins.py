@@ -52,6 +52,7 @@ date and time(@"2020-07-01T12:00:00Z", "Europe/Berlin") => 2020-07-01T14:00:00@E
 date and time("2020-07-01T14:00:00+02:00[Europe/Berlin]") => 2020-07-01T14:00:00@Europe/Berlin
 [day of week(@"-0400-01-01"), week of year(@"2021-01-03")] => ["Saturday", 53]
 [last day of month(@"2100-02-01"), day of year(@"2024-12-31")] => [2100-02-28, 366]
+[cycle(3, @"PT1H"), cycle(@"P1M"), cycle(1.5, @"P1D")] => ["R3/PT1H", "R/P1M", null]
 years and months duration(@"2020-01-31", @"2021-03-30") => P1Y1M
 [before(1, (1..2]), before(1, [1..2]), after([2..3], [1..2)), before(1, "a")] => [true, false, true, null]
 [meets([1..2], [2..3]), meets([1..2), [2..3]), met by([2..3], [1..2])] => [true, false, true]

@@ -89,6 +89,18 @@ def duration(source: str | DaysDuration | MonthsDuration) -> DaysDuration | Mont
     return parse_duration(source) if isinstance(source, str) else source
 
 
+@builtin("cycle(interval: days and time duration|years and months duration)")
+def endless_cycle(interval: DaysDuration | MonthsDuration) -> str:
+    return f"R/{interval}"
+
+
+@builtin("cycle(repetitions: number, interval: days and time duration|years and months duration)")
+def cycle(repetitions: Decimal, interval: DaysDuration | MonthsDuration) -> str:
+    if not is_whole(repetitions) or not 0 <= repetitions < 2**31:
+        raise ValueError("not a number of repetitions")
+    return f"R{int(repetitions)}/{interval}"
+
+
 @builtin("years and months duration(from: date|date and time, to: date|date and time)")
 def months_between(first: Date | DateTime, last: Date | DateTime) -> MonthsDuration:
     start, end = _day(first), _day(last)
