@@ -97,8 +97,14 @@ def test_what_a_drawing_leaves_unsaid_is_a_guessable_error(element, cause):
         ),
         ("<camunda:failedJobRetryTimeCycle>${c}</camunda:failedJobRetryTimeCycle>", "not retried"),
         ('<zeebe:taskDefinition type="=kind"/>', "key its handler by the id e"),
+        (
+            '<zeebe:ioMapping><zeebe:input source="=uuid()" target="a"/>'
+            '<zeebe:input source="={f: function() now(), g: f()}.f()" target="b"/>'
+            "</zeebe:ioMapping>",
+            'the function "uuid" is not known',
+        ),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_an_extension_that_is_not_run_is_never_passed_over_silently(extension, cause):
     reading = read(process(chain(f'<serviceTask id="e">{extensions(extension)}</serviceTask>')))

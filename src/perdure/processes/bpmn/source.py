@@ -62,6 +62,12 @@ class Source:
     def checked(self, expr: Expr, element: Element, what: str) -> Expr:
         if fault := expressions.fault(expr):
             self.refuse(element, f"in {what}: {fault}", guessable=True)
+        elif unknown := expressions.unknown_functions(expr):
+            self.warn(
+                element,
+                f"in {what}, the function {quoted(unknown[0])} is not known, so it gives null; "
+                "correct its name, or let a handler work the value out",
+            )
         return expr
 
     def detect(self, element: Element | None) -> Expr | None:

@@ -8,6 +8,7 @@ from perdure.processes.expressions.api import (
     names,
     run,
     text_or_expression,
+    unknown_functions,
     variable,
 )
 from perdure.processes.expressions.context import Context
@@ -27,5 +28,6 @@ __all__ = [
     "run",
     "script",
     "text_or_expression",
+    "unknown_functions",
     "variable",
 ]

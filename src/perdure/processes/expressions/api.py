@@ -51,6 +51,11 @@ def names(expr: Expr) -> tuple[str, ...]:
         return ()
 
 
+def unknown_functions(expr: Expr) -> tuple[str, ...]:
+    """Of one that has no `fault`."""
+    return program(expr.text, expr.dialect).unknown_functions
+
+
 def evaluate(expr: Expr, variables: Mapping[str, Any], context: Context) -> Any:
     try:
         return program(expr.text, expr.dialect).value(variables, context)

@@ -35,7 +35,9 @@ class Feel(Program):
         self.root = parse(text)
         free = list(_free_names(self.root))
         self.names = tuple(dict.fromkeys(name for name, called in free if not called))
-        self.guesses = any(called and name not in BUILTINS for name, called in free)
+        unknown = dict.fromkeys(name for name, called in free if called and name not in BUILTINS)
+        self.guesses = bool(unknown)
+        self.unknown_functions = tuple(name for name in unknown if not name.startswith("."))
         self._words = frozenset(_WORD.findall(text))
         is_path = _PATH.fullmatch(text) and self._words.isdisjoint(INFIX_WORDS | PREFIX_WORDS)
         self._path = text.split(".") if is_path else []

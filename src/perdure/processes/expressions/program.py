@@ -19,6 +19,8 @@ class Program:
     """It is more than one expression."""
     guesses = False
     """It calls something unknown: `getTotal()` is taken for a key, and in FEEL `f()` for null."""
+    unknown_functions: tuple[str, ...] = ()
+    """Those that it calls by name, and that give null."""
 
     def value(self, variables: Mapping[str, Any], context: Context) -> Any:
         raise NotImplementedError
