@@ -131,3 +131,9 @@ def test_a_file_with_no_executable_process_has_a_warning():
 def test_a_scope_that_nothing_can_begin_is_refused():
     reading = read(process('<task id="a"/><task id="b"/>', flow("a", "b"), flow("b", "a")))
     assert any("add a start event" in message for message in messages(reading, "error"))
+
+
+def test_a_terminate_event_that_would_reach_further_is_reported():
+    end = '<endEvent id="end"><terminateEventDefinition activiti:terminateAll="true"/></endEvent>'
+    reading = read(process(chain().replace('<endEvent id="end"/>', end)))
+    assert "ends only its own" in only(reading, "warning").message

@@ -26,6 +26,15 @@ def report(source: Source) -> None:
             source.warn(
                 call, "its Java variable mapping is not run; list the variables as `in` and `out`"
             )
+    for end in source.document.all("terminateEventDefinition"):
+        if any(
+            CAMUNDA.attribute(end, f"terminate{it}") == "true" for it in ("All", "MultiInstance")
+        ):
+            source.warn(
+                end,
+                "it ends only its own process or sub-process, whatever its extensions say; "
+                "to end more, throw an error and catch it further out",
+            )
     for node in source.document.all(*FLOW_NODES):
         if node not in source.homes and source.document.process_of(node) is not None:
             source.refuse(
