@@ -5,7 +5,7 @@ import re
 from decimal import Decimal
 
 from perdure.feel.builtins.registry import builtin
-from perdure.feel.limits import check_nesting
+from perdure.feel.limits import Budget, check_nesting
 from perdure.feel.numbers import DECIMAL128
 from perdure.feel.temporal import DateTime, Time
 from perdure.feel.text import text_of
@@ -35,13 +35,18 @@ def to_json(run: Run, value: Value, depth: int = 0) -> str:
 
 @builtin("from json(value: string)")
 def from_json(run: Run, text: str) -> object:
+    check_json(run, text)
+    number = DECIMAL128.create_decimal
+    return json.loads(text, parse_int=number, parse_float=number, parse_constant=_refuse)
+
+
+def check_json(run: Budget, text: str) -> None:
+    """Charge for reading it, and refuse it if it is nested too deeply."""
     run.charge(len(text) // 2)
     depth = 0
     for token in _STRING_OR_BRACKET.finditer(text):  # Python's reader recurses without a bound
         depth += (token[0] in "[{") - (token[0] in "]}")
         check_nesting(depth)
-    number = DECIMAL128.create_decimal
-    return json.loads(text, parse_int=number, parse_float=number, parse_constant=_refuse)
 
 
 def _refuse(constant: str) -> None:

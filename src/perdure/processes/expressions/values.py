@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from perdure.feel.builtins.json_text import check_json
 from perdure.feel.limits import MAX_NESTING, Budget, check_nesting
 from perdure.feel.regex import Pattern
 from perdure.processes.expressions.errors import ExpressionError, quoted
@@ -19,7 +20,6 @@ Keys: Any = type({}.keys())
 MOST_BITS = 1023  # so that every number fits a float
 SEQUENCES = (list, tuple, range, Keys)
 _NUMBER = re.compile(r"[+-]?(?:[0-9]++(\.[0-9]*+)?|(\.[0-9]++))([eE][+-]?[0-9]++)?")
-_STRING_OR_BRACKET = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[\[\]{}]', re.DOTALL)
 
 
 def is_number(value: object) -> bool:
@@ -173,11 +173,7 @@ def write_json(run: Budget, value: Any) -> str:
 
 
 def read_json(run: Budget, text: str) -> Any:
-    run.charge(len(text) // 2)
-    depth = 0
-    for token in _STRING_OR_BRACKET.finditer(text):  # Python's reader recurses without a bound
-        depth += (token[0] in "[{") - (token[0] in "]}")
-        check_nesting(depth)
+    check_json(run, text)
     try:
         return export(run, json.loads(text))
     except json.JSONDecodeError:
