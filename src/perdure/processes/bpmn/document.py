@@ -1,5 +1,6 @@
 """A parsed BPMN file, and the ways of finding things in it. Prefixes never matter."""
 
+import re
 from collections.abc import Iterator
 from typing import Literal
 
@@ -162,3 +163,8 @@ def _standard(root: Element) -> Iterator[Element]:
         yield element
         if tag(element) != "extensionElements":
             waiting.extend(element.iterchildren(BPMN + "*", reversed=True))
+
+
+def whole_number(written: str | None) -> int | None:
+    digits = (written or "").strip()
+    return int(digits) if re.fullmatch(r"[+-]?[0-9]{1,18}", digits) else None

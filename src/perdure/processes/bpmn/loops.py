@@ -4,10 +4,10 @@ from msgspec.structs import replace
 
 from perdure.processes import expressions
 from perdure.processes.bpmn.data import Data
-from perdure.processes.bpmn.document import Element, child, children, flag, tag, text
+from perdure.processes.bpmn.document import Element, child, children, flag, tag, text, whole_number
 from perdure.processes.bpmn.events import thrown
 from perdure.processes.bpmn.messages import Messages
-from perdure.processes.bpmn.source import Source, is_template, whole_number
+from perdure.processes.bpmn.source import Source, is_template
 from perdure.processes.bpmn.vendors import ACTIVITI, CAMUNDA, ZEEBE
 from perdure.processes.model import ForEach, Milestone, Repeat
 

@@ -115,11 +115,6 @@ def _no_time() -> int:
     raise expressions.ExpressionError("It depends on the time.")
 
 
-def whole_number(written: str | None) -> int | None:
-    digits = (written or "").strip()
-    return int(digits) if re.fullmatch(r"[+-]?[0-9]{1,18}", digits) else None
-
-
 def is_template(written: str) -> bool:
     return "${" in written or "#{" in written
 

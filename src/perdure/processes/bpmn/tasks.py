@@ -7,10 +7,10 @@ from msgspec.structs import replace
 from perdure.clock.recurrence import timetable
 from perdure.errors import BadValue
 from perdure.processes import expressions
-from perdure.processes.bpmn.document import Element, child, flag, id_of, tag, text
+from perdure.processes.bpmn.document import Element, child, flag, id_of, tag, text, whole_number
 from perdure.processes.bpmn.messages import Messages
 from perdure.processes.bpmn.people import details
-from perdure.processes.bpmn.source import Source, fixed_value, is_template, quoted, whole_number
+from perdure.processes.bpmn.source import Source, fixed_value, is_template, quoted
 from perdure.processes.bpmn.vendors import CAMUNDA, SPIFF, ZEEBE
 from perdure.processes.model import Node
 

@@ -20,12 +20,13 @@ from perdure.processes.bpmn.document import (
     label,
     tag,
     text,
+    whole_number,
 )
 from perdure.processes.bpmn.events import THROWING, definition_of, event_node
 from perdure.processes.bpmn.flows import flows_from, links
 from perdure.processes.bpmn.loops import loop_of
 from perdure.processes.bpmn.messages import Messages
-from perdure.processes.bpmn.source import Source, flow_nodes, whole_number
+from perdure.processes.bpmn.source import Source, flow_nodes
 from perdure.processes.bpmn.tasks import implemented, task_node
 from perdure.processes.bpmn.vendors import ZEEBE
 from perdure.processes.model import AdHoc, Node, NodeKind, Process

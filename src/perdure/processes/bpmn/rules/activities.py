@@ -2,7 +2,15 @@
 
 import re
 
-from perdure.processes.bpmn.document import ACTIVITIES, child, children, flag, tag, text
+from perdure.processes.bpmn.document import (
+    ACTIVITIES,
+    child,
+    children,
+    flag,
+    tag,
+    text,
+    whole_number,
+)
 from perdure.processes.bpmn.rules.faults import (
     Faults,
     a,
@@ -15,7 +23,7 @@ from perdure.processes.bpmn.rules.faults import (
     the,
     warning,
 )
-from perdure.processes.bpmn.rules.view import DATA, View, whole_number
+from perdure.processes.bpmn.rules.view import DATA, View
 
 _ROLES = ("resourceRole", "performer", "humanPerformer", "potentialOwner")
 _NEGATIVE = re.compile(r"(?:=|[$#]\{)?\s*-\s*0*[1-9]\d*\s*\}?")

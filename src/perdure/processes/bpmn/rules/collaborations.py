@@ -1,12 +1,19 @@
 """Pools, message flows, conversations and choreographies. None of it stops a process running."""
 
-from perdure.processes.bpmn.document import ACTIVITIES, EVENTS, Element, children, flag, tag
+from perdure.processes.bpmn.document import (
+    ACTIVITIES,
+    EVENTS,
+    Element,
+    children,
+    flag,
+    tag,
+    whole_number,
+)
 from perdure.processes.bpmn.rules.faults import Faults, kind, listed, quoted, the, warning
 from perdure.processes.bpmn.rules.view import (
     ARTIFACTS,
     CHOREOGRAPHY_ACTIVITIES,
     View,
-    whole_number,
 )
 
 _TALKERS = ACTIVITIES | EVENTS | CHOREOGRAPHY_ACTIVITIES | {"participant"}

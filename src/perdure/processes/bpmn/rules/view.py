@@ -144,10 +144,3 @@ def is_event_sub_process(element: Element | None) -> bool:
 def instantiates(node: Element | None) -> bool:
     can = tag(node) in ("receiveTask", "eventBasedGateway")
     return node is not None and can and flag(node, "instantiate")
-
-
-def whole_number(written: str | None) -> int | None:
-    try:
-        return int(written or "")
-    except ValueError:
-        return None
