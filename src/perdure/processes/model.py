@@ -65,6 +65,8 @@ class Assignment(Part, frozen=True):
     """It is passed over if its source is null or names a variable that is not set."""
     default: bool = False
     """It is passed over if its target is set."""
+    together: bool = False
+    """Those with this mark do not see what the others set, as they set it in another process."""
 
 
 class Script(Part, frozen=True):

@@ -250,3 +250,12 @@ async def test_camundas_out_mappings_apply_when_the_child_throws_an_error(run, s
     caught = f'<boundaryEvent id="b" attachedToRef="a">{error}</boundaryEvent>'
     parts = process(chain(call), caught), process(thrower, name="child")
     assert await run(*parts, '<error id="error" errorCode="X"/>', inner=inner) == expected
+
+
+@pytest.mark.parametrize("direction", ["in", "out"])
+async def test_a_calls_mappings_do_not_read_each_other(run, direction):
+    swap = "".join(f'<camunda:{direction} source="{a}" target="{b}"/>' for a, b in ("xy", "yx"))
+    other = f'<camunda:{"in" if direction == "out" else "out"} variables="all"/>'
+    call = f'<callActivity id="a" calledElement="child">{extensions(swap, other)}</callActivity>'
+    result = await run(process(chain(call)), CHILD, given={"x": 1, "y": 2}, inner=lambda job: None)
+    assert result == {"x": 2, "y": 1}

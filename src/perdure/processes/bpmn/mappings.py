@@ -79,14 +79,15 @@ def _passed(source: Source, holders: list[Element], direction: str) -> Iterator[
     for mapping in (it for holder in holders for it in CAMUNDA.all(holder, direction)):
         if key := mapping.get("businessKey", "").strip():
             value = source.text_or_expression(key, mapping, "the business key")
-            yield Assignment("businessKey", value, optional=True)
+            yield Assignment("businessKey", value, optional=True, together=True)
         if not (target := mapping.get("target", "").strip()):
             continue
         if written := mapping.get("sourceExpression"):
             what = f"the variable {quoted(target)}"
-            yield Assignment(target, source.text_or_expression(written, mapping, what))
+            value = source.text_or_expression(written, mapping, what)
+            yield Assignment(target, value, together=True)
         elif origin := mapping.get("source", "").strip():
-            yield _copy(target, origin)
+            yield replace(_copy(target, origin), together=True)
 
 
 def _parameters(source: Source, holders: list[Element], kind: str) -> Iterator[Assignment]:

@@ -70,11 +70,15 @@ def proceed(run: Run, scope: Token) -> None:
 def mapped(run: Run, assignments: Sequence[Assignment], variables: Values) -> Values:
     """What the assignments set. Each sees those before it, in `variables`."""
     changed: Values = {}
+    before: Values | None = None
     for it in assignments:
         if it.default and it.target in variables:
             continue
+        seen = variables
+        if it.together:
+            seen = before = dict(variables) if before is None else before
         try:
-            value = run.value(it.source, variables)
+            value = run.value(it.source, seen)
         except UnsetVariable:
             if not it.optional:
                 raise
