@@ -1,5 +1,8 @@
 """Every exception that perdure raises on purpose."""
 
+import contextlib
+from collections.abc import Iterator
+
 
 class PerdureError(Exception):
     """The root of perdure's exceptions."""
@@ -108,3 +111,16 @@ class StoreUnavailable(StoreError):
 
 class StoreDamaged(StoreError):
     """What the store holds is not what perdure wrote."""
+
+
+@contextlib.contextmanager
+def missing_extra(extra: str, what: str) -> Iterator[None]:
+    """Around the imports that an extra supplies."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        if (error.name or "").startswith("perdure"):
+            raise
+        raise UsageError(
+            f"{what} needs other packages. Run: pip install 'perdure[{extra}]'"
+        ) from None

@@ -5,6 +5,7 @@ import sqlite3
 from dataclasses import dataclass
 
 from perdure import Clock, StoreUnavailable
+from perdure.store.port import Hint
 from perdure.store.sqlite import SqliteStore, schema
 from perdure.store.sqlite.database import MEMORY, Database
 from perdure.store.sqlite.locks import NoLocks
@@ -68,6 +69,7 @@ class FaultyStore:
         self._world = world
         self._process = process
         self._seen = 0
+        self.traits = world.store.traits
 
     async def commit(self, operations, statements=()):
         world = self._world
@@ -78,7 +80,7 @@ class FaultyStore:
         self._maybe_fail(world.weather.lost_reply)
         return results
 
-    async def begin(self):
+    async def begin(self, idle_ms):
         await self._travel()
         self._maybe_fail(self._world.weather.error)
         return OptimisticTransaction(self, self._world.store)
@@ -89,6 +91,7 @@ class FaultyStore:
             self._seen = world.commits
             await world.next_commit()
         self._seen = world.commits
+        return Hint.ANY
 
     async def close(self):
         pass

@@ -61,8 +61,9 @@ class Meddled(Intercepted):
         super().__init__(store, lambda batch, commit: around("batch", lambda: commit(batch)))
         self._meddle = around
 
-    async def begin(self):
-        return _MeddledTransaction(await self._meddle("begin", self._store.begin), self._meddle)
+    async def begin(self, idle_ms):
+        shared = await self._meddle("begin", lambda: self._store.begin(idle_ms))
+        return _MeddledTransaction(shared, self._meddle)
 
 
 class _MeddledTransaction:

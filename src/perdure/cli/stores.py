@@ -13,11 +13,10 @@ from perdure.journal.sealing import PayloadCodec
 from perdure.runtime import Execution, inspection
 from perdure.runtime.runtime import OPENING_PATIENCE_S, Runtime
 from perdure.store import open_store
+from perdure.store.locations import MEMORY as MEMORY
 from perdure.store.port import Store
 
 T = TypeVar("T")
-
-MEMORY = ":memory:"
 
 
 class NoStore(NotFound):
@@ -79,6 +78,7 @@ async def _briefly(call: Callable[..., Awaitable[T]], *args: object) -> T:
 class _Impatient:
     def __init__(self, store: Store) -> None:
         self._store = store
+        self.traits = store.traits
 
     def __getattr__(self, name: str) -> Callable[..., Awaitable[Any]]:
         return functools.partial(_briefly, getattr(self._store, name))

@@ -11,7 +11,7 @@ from typing import Any, Protocol, TypeVar
 from perdure.engine.patience import persevere
 from perdure.errors import StoreError, StoreUnavailable
 from perdure.store.operations import Operation
-from perdure.store.port import SharedTransaction, Store
+from perdure.store.port import DEFAULT_IDLE_MS, SharedTransaction, Store
 
 R = TypeVar("R")
 
@@ -57,7 +57,10 @@ class Committer:
         self.outage: StoreUnavailable | None = None
         self.on_recovered: Callable[[StoreUnavailable, float], None] | None = None
         """Hears of each outage when it is over, with its length in seconds."""
+        self.idle_ms = DEFAULT_IDLE_MS
+        """How long a transaction of a frozen process may keep others waiting."""
         self._store = store
+        self._transactions = 0
         self._queue: deque[Pending] = deque()
         self._batch: list[Pending] = []
         self._arrival: asyncio.Future[None] | None = None
@@ -68,7 +71,8 @@ class Committer:
 
     @property
     def at_rest(self) -> bool:
-        return not (self._queue or self._writing.locked() or self._sharing.locked())
+        sharing = self._transactions or self._sharing.locked()
+        return not (self._queue or self._writing.locked() or sharing)
 
     def enqueue(self, pending: Pending) -> None:
         if self._stopped is not None:
@@ -108,24 +112,41 @@ class Committer:
 
     @contextlib.asynccontextmanager
     async def transaction(self) -> AsyncIterator[SharedTransaction]:
-        """A transaction with no batch in flight beside it. Unless committed, it is rolled back."""
+        """Unless committed, it is rolled back."""
+        async with self._turn_for_transaction():
+            if self._stopped is not None:
+                raise self._stopped
+            transaction = await persevere(self._store.begin, self.idle_ms)
+            self._transactions += 1
+            try:
+                yield transaction
+            finally:
+                self.commits += 1
+                self._transactions -= 1
+                with contextlib.suppress(StoreError):  # then it cannot commit either
+                    await transaction.rollback()
+
+    def paused(self) -> contextlib.AbstractAsyncContextManager[None]:
+        """Inside a transaction: no batch is in flight, so a stream's next write may join it."""
+        return contextlib.nullcontext() if self._store.traits.one_writer else self._writing
+
+    @contextlib.asynccontextmanager
+    async def _turn_for_transaction(self) -> AsyncIterator[None]:
+        if not self._store.traits.one_writer:
+            yield
+            return
         now = asyncio.get_running_loop().time
         async with self._sharing:
             if self._rest_owed_s >= _REST_S:  # other processes get the store only while we rest
                 self._rest_owed_s = 0
                 await asyncio.sleep(self._ended_at + _REST_S - now())
             async with self._writing:
-                if self._stopped is not None:
-                    raise self._stopped
-                transaction, began_at = await persevere(self._store.begin), now()
+                began_at = now()
                 try:
-                    yield transaction
+                    yield
                 finally:
-                    self.commits += 1
                     self._ended_at = now()
                     self._rest_owed_s += (self._ended_at - began_at) * _REST_SHARE
-                    with contextlib.suppress(StoreError):  # then it cannot commit either
-                        await transaction.rollback()
 
     def stop(self, error: BaseException) -> None:
         self._stopped = error

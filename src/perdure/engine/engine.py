@@ -24,7 +24,7 @@ from perdure.journal.entries import Origin
 from perdure.journal.events import Event
 from perdure.journal.sealing import Sealer
 from perdure.store.operations import Operation, R, Refusal, Taken
-from perdure.store.port import Store
+from perdure.store.port import Hint, Store
 from perdure.store.records import Identity, Source, StreamRecord
 
 log = logging.getLogger("perdure")
@@ -135,11 +135,12 @@ class Engine:
 
     async def _listen(self) -> None:
         while True:
-            await persevere(self.store.changed)
-            self.watchers.nudge()
-            if self.node is not None:
+            hint = await persevere(self.store.changed)
+            if Hint.WORK in hint and self.node is not None:
                 self.node.nudge()
-            await self.watchers.hear()  # at once, since its own loop rests between looks
+            if Hint.NEWS in hint:
+                self.watchers.nudge()
+                await self.watchers.hear()  # at once, since its own loop rests between looks
 
     def _task_ended(self, task: asyncio.Task[None]) -> None:
         del self._tasks[task]

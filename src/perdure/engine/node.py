@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 from collections.abc import Coroutine, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -30,9 +31,9 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("perdure")
 
-_TICK_S = 0.25
-_TICKS_PER_SWEEP = 4
+_SWEEP_S = 1.0
 _CLAIM_BATCH = 200
+_FIRST_SHARED_CLAIM = 4
 _WAKES_PER_TURN = 500
 _PROBATION_S = 1.0
 _CLOCK_JUMP_S = 30.0
@@ -67,6 +68,7 @@ class Node:
         self._patrolling = False
         self._catching_up: dict[Stream, None] = {}
         self._starved = False
+        self._appetite = _FIRST_SHARED_CLAIM
         self._draining = False
         self._next_suspect_at = float("-inf")
         self._tasks: list[asyncio.Task[None]] = []
@@ -94,6 +96,7 @@ class Node:
     async def start(self) -> None:
         engine = self.engine
         engine.committer.on_recovered = self._outage_ended
+        engine.committer.idle_ms = self.lease.term_ms
         await engine.committer.submit(late_arrivals_creation(engine.clock))
         await self._join(retry=RETRIED_HOLDS)
         self._keeper = engine.spawn(self.lease.keep(self._replaced))
@@ -229,7 +232,7 @@ class Node:
         now, monotonic = engine.clock.now(), engine.clock.source.monotonic()
         suspect = survey.suspects and monotonic >= self._next_suspect_at
         if not suspect and (wake_at is None or wake_at >= now):
-            self._starved = False
+            self._starved, self._appetite = False, _FIRST_SHARED_CLAIM
             self._wake_at(wake_at)
             return False
         room = self.residents.room
@@ -241,7 +244,10 @@ class Node:
             self._next_suspect_at = monotonic + _PROBATION_S
         # Queues take turns at going first, so that a long one cannot use up all the room.
         gates = self._gates = self._gates[1:] + self._gates[:1]
-        routes, limit = [*self._routes], min(room, _CLAIM_BATCH)
+        # Among others it begins small, so that they get their share of a burst.
+        most = self._appetite if survey.peers and not suspect else _CLAIM_BATCH
+        self._appetite = min(2 * self._appetite, _CLAIM_BATCH)
+        routes, limit = [*self._routes], min(room, most)
 
         def claim() -> Claim:  # rate limits go by its time, so that must be fresh
             return Claim(self.id, routes, engine.clock.now() - 1, limit, suspect, gates)
@@ -266,9 +272,10 @@ class Node:
         source = clock.source
         # Starting from our own time also catches a step back while no worker was running.
         offset = clock.now() / 1000 - source.monotonic()
+        poll_s = self.engine.store.traits.poll_s
         while True:
-            for _ in range(_TICKS_PER_SWEEP):
-                await asyncio.sleep(_TICK_S)
+            for _ in range(math.ceil(_SWEEP_S / poll_s)):
+                await asyncio.sleep(poll_s)
                 before, offset = offset, source.wall() - source.monotonic()
                 if abs(offset - before) > _CLOCK_JUMP_S and not isinstance(source, SkippingClock):
                     self._clock_jumped(offset - before)

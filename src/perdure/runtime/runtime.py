@@ -47,7 +47,8 @@ _SHORTEST_LEASE_MS = 100
 class Runtime:
     """Entering it with `async with` opens the store, recovers, and resumes unfinished work.
 
-    `store` is the path of a SQLite file, or `":memory:"`. `lease` is how long a frozen worker
+    `store` is the path of a SQLite file, `":memory:"` or a `postgresql://` URL. If that leads to a
+    pooler, `listen` may give a direct one. `lease` is how long a frozen worker
     keeps its executions. On leaving, steps in flight get `drain` to finish; the rest run again
     on the next worker. With `queues`, it serves those queues and no others. With `retention`, a
     worker removes what finished that long ago. `adopt` lets an application's own database become
@@ -63,6 +64,7 @@ class Runtime:
         codec: PayloadCodec | None = None,
         retention: Duration | None = None,
         adopt: bool = False,
+        listen: str | None = None,
         lease: Duration = 15,
         drain: Duration = 2,
         limits: Limits | None = None,
@@ -70,9 +72,9 @@ class Runtime:
         entropy: Random | None = None,
     ) -> None:
         if not isinstance(store, str | os.PathLike) and not hasattr(store, "commit"):
-            raise UsageError(f"The store must be a path or ':memory:', not {store!r}.")
+            raise UsageError(f"The store must be a path, a URL or ':memory:', not {store!r}.")
         self._store = store
-        self._open_store = functools.partial(open_store, adopt=adopt)
+        self._open_store = functools.partial(open_store, adopt=adopt, listen=listen)
         self._catalogue = Catalogue(workflows, queues)
         self._loaded = self._catalogue.loaded
         self._sealer = Sealer(codec)

@@ -1,23 +1,33 @@
-"""Where streams are kept: the port, and its implementation on SQLite."""
+"""Where streams are kept: the port, and its implementations on SQLite and on PostgreSQL."""
 
 import os
 
-from perdure.errors import UsageError
+from perdure.errors import UsageError, missing_extra
+from perdure.store.locations import Location, is_postgres
 from perdure.store.port import Store
 
-Location = str | os.PathLike[str]
+__all__ = ["Location", "open_store"]
 
 
-async def open_store(location: Location, *, create: bool = True, adopt: bool = False) -> Store:
-    """Open a file or `":memory:"`. Without `create`, a missing store raises `NotFound`.
+async def open_store(
+    location: Location, *, create: bool = True, adopt: bool = False, listen: str | None = None
+) -> Store:
+    """Open a file, `":memory:"` or a URL. Without `create`, a missing store raises `NotFound`.
 
-    With `adopt`, a database that has only an application's own tables becomes a store too.
+    With `adopt`, a file that has only an application's own tables becomes a store too. `listen` is
+    a direct URL of a database that is otherwise reached through a pooler.
     """
-    from perdure.store.sqlite import SqliteStore  # keeps `import perdure` quick
-
     path = os.fspath(location)
+    if is_postgres(path):
+        with missing_extra("postgres", "A PostgreSQL store"):
+            from perdure.store.postgres import PostgresStore
+        return await PostgresStore.open(path, create=create, listen=listen)
     scheme, is_url, _ = path.partition("://")
     if is_url or not path or "\0" in path:
         given = f"a {scheme}:// URL" if is_url else repr(path)  # a URL may hold a password
-        raise UsageError(f"A store is the path of a SQLite file or ':memory:', not {given}.")
+        raise UsageError(
+            f"A store is the path of a SQLite file, ':memory:' or a postgresql:// URL, not {given}."
+        )
+    from perdure.store.sqlite import SqliteStore  # keeps `import perdure` quick
+
     return await SqliteStore.open(path, create=create, adopt=adopt)

@@ -13,6 +13,7 @@ from msgspec import Struct
 from perdure.journal.events import Placement
 from perdure.store.records import (
     Chunk,
+    DeadLetter,
     Gate,
     Head,
     Hold,
@@ -27,7 +28,7 @@ from perdure.store.records import (
 R = TypeVar("R", covariant=True)
 
 
-class Operation(Struct, Generic[R], gc=False):
+class Operation(Struct, Generic[R], gc=False, tag=True, omit_defaults=True):
     """One part of a commit, which gives an `R`."""
 
 
@@ -48,7 +49,7 @@ class Taken(Struct, frozen=True):
     key: str
 
 
-class Departure(Struct, frozen=True, gc=False):
+class Departure(Struct, frozen=True, gc=False, omit_defaults=True):
     """How a stream is left when a write gives it up."""
 
     wake_at: int | None = None
@@ -127,6 +128,19 @@ class Enrol(Operation[None]):
     now: int
 
 
+class Bury(Operation[None]):
+    """Add a dead letter, or replace the one with its id."""
+
+    letter: DeadLetter
+
+
+class Exhume(Operation[bool]):
+    """Remove a dead letter, with effects. Gives False, and has none, if it is not there."""
+
+    id: str
+    effects: "Sequence[Effect]" = ()
+
+
 class Write(Operation[int | Refusal | Taken]):
     """Append to a stream, or create it if `row` is None. Gives the stream's row.
 
@@ -155,7 +169,7 @@ class Write(Operation[int | Refusal | Taken]):
     """For effects that come with no entry, where the fence cannot tell a write from its repeat."""
 
 
-Effect = Write | Post | Keep | Prune | Deposit | Publish | Subscribe | Accept | Unsubscribe
+Effect = Write | Post | Keep | Prune | Deposit | Publish | Subscribe | Accept | Unsubscribe | Bury
 
 
 class Opening(Operation[Chunk | None]):

@@ -5,12 +5,14 @@ Any call may raise `StoreUnavailable`, after which trying again is right, or ano
 """
 
 from collections.abc import Sequence
+from enum import Flag
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from perdure.store.operations import Operation
 from perdure.store.records import (
     Chunk,
+    DeadLetter,
     Gate,
     Inbox,
     Note,
@@ -23,6 +25,25 @@ from perdure.store.records import (
     Survey,
     Topic,
 )
+
+DEFAULT_IDLE_MS = 15_000
+
+
+class Traits(NamedTuple):
+    poll_s: float
+    """How often an idle node may look at the store, in case a hint was lost."""
+    slow_poll_s: float
+    """The same, for what can wait a little."""
+    one_writer: bool
+    """An open transaction keeps every other writer waiting."""
+
+
+class Hint(Flag):
+    WORK = 1
+    """A node may have something to claim or to read."""
+    NEWS = 2
+    """A stream may have ended, been held or left a note."""
+    ANY = 3
 
 
 class SharedTransaction(Protocol):
@@ -40,11 +61,13 @@ class SharedTransaction(Protocol):
 
 
 class Store(Protocol):
+    traits: Traits
+
     async def commit(self, operations: Sequence[Operation[Any]]) -> list[Any]:
         """Apply the operations in order, in one durable transaction, and give their results."""
 
-    async def begin(self) -> SharedTransaction:
-        """Other calls may have to wait until this transaction has ended."""
+    async def begin(self, idle_ms: int = DEFAULT_IDLE_MS) -> SharedTransaction:
+        """A store that can will end it once this process has been frozen for `idle_ms`."""
 
     def enlist(self, connection: Any, operations: Sequence[Operation[Any]]) -> list[Any]:
         """Apply operations in the open transaction of a caller's own blocking connection."""
@@ -97,13 +120,16 @@ class Store(Protocol):
     ) -> list[Subscription]:
         """Those that are still waiting, oldest first. `key` includes what it has started."""
 
+    async def dead_letters(self, after: int = 0, id: str | None = None) -> list[DeadLetter]:
+        """A bounded run of them from past row `after`, or else the one with this id."""
+
     async def audit(self) -> list[str]:
         """What is wrong with the store that reading its streams one by one would not show."""
 
     async def backup(self, destination: Path) -> None:
         """Write a new file that holds the store as it was at one instant, while work goes on."""
 
-    async def changed(self) -> None:
-        """Return when someone else may have committed. This is only a hint."""
+    async def changed(self) -> Hint:
+        """Return when someone else may have committed."""
 
     async def close(self) -> None: ...

@@ -26,6 +26,9 @@ LATE_ARRIVALS = "~late"
 One id may have gone to several keys, so there each has its key and a line break before it.
 """
 
+TAP = "~tap"
+"""A subscription to this gets a copy of all that is published on topics which begin with its
+`correlation`, apart from what is private to a conversation. It does not count as a taker."""
 
 INCIDENT = "incident"
 """The one kind of hold that mail and timers still get past. Whoever claims the stream for them
@@ -156,6 +159,14 @@ class Subscription(Struct, frozen=True):
     """For whoever lists subscriptions."""
 
 
+class DeadLetter(Struct, frozen=True):
+    """An event that could not be taken in or delivered. It stays until an operator removes it."""
+
+    id: str
+    body: bytes
+    row: int = 0
+
+
 class RateLimit(Struct, frozen=True):
     starts: int
     period_ms: int
@@ -225,3 +236,5 @@ class Survey(Struct, frozen=True):
     """Nodes that are known to have died."""
     lapsed: list[str]
     """Nodes whose lease has run out by the store's clock."""
+    peers: int = 0
+    """How many other nodes there are."""

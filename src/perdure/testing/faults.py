@@ -9,7 +9,7 @@ from perdure.journal import events
 from perdure.journal.entries import HASH_LENGTH, Entry
 from perdure.journal.events import Event
 from perdure.store.operations import Join, Operation, Write
-from perdure.store.port import SharedTransaction, Store
+from perdure.store.port import Hint, SharedTransaction, Store
 from perdure.workflows.kind import EXECUTION, JOB
 
 T = TypeVar("T")
@@ -101,12 +101,13 @@ class Connection:
         self.node = next((it.node for it in operations if isinstance(it, Join)), self.node)
         return await self.through_fuse(operations, lambda: self._store.commit(operations))
 
-    async def begin(self) -> SharedTransaction:
-        return _Transaction(await self._store.begin(), self)
+    async def begin(self, idle_ms: int) -> SharedTransaction:
+        return _Transaction(await self._store.begin(idle_ms), self)
 
-    async def changed(self) -> None:
+    async def changed(self) -> Hint:
         await self._news.wait()
         self._news.clear()
+        return Hint.ANY
 
     async def close(self) -> None:
         pass

@@ -33,7 +33,6 @@ log = logging.getLogger("perdure")
 
 LABEL = "schedule"
 _TICKS_PER_COMMIT = 200
-_POLL_S = 0.25  # for what others do, such as a resume or a new expression
 
 
 class Spec(Struct, frozen=True, omit_defaults=True):
@@ -141,7 +140,9 @@ class Scheduler:
                             waits.callback(engine.timers.at(due - 1, woken.set).cancel)
                         elif due is not None:
                             waits.callback(engine.spawn(self._wake_on_news(due)).cancel)
-                waits.callback(engine.loop.call_later(_POLL_S, woken.set).cancel)
+                # For what others do, such as a resume or a new expression.
+                poll_s = engine.store.traits.slow_poll_s
+                waits.callback(engine.loop.call_later(poll_s, woken.set).cancel)
                 await woken.wait()
 
     async def _wake_on_news(self, key: str) -> None:

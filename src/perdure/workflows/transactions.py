@@ -84,6 +84,13 @@ async def commit_with(
     node: Node, stream: Stream, shared: SharedTransaction, record: Callable[[], None]
 ) -> None:
     """Commit `shared` together with what `record` appends to the stream, or neither."""
+    async with node.engine.committer.paused():
+        await _commit_with(node, stream, shared, record)
+
+
+async def _commit_with(
+    node: Node, stream: Stream, shared: SharedTransaction, record: Callable[[], None]
+) -> None:
     await shared.apply([])  # raises if the transaction is lost, while that is still harmless
     length = stream.length
     record()

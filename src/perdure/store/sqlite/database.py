@@ -15,12 +15,11 @@ from pathlib import Path
 from typing import TypeVar
 
 from perdure.errors import NotFound, StoreDamaged, StoreError, StoreUnavailable
+from perdure.store.locations import MEMORY
 from perdure.store.sqlite import schema
 from perdure.store.sqlite.locks import FileLocks, Locks, NoLocks
 
 T = TypeVar("T")
-
-MEMORY = ":memory:"
 
 _SLOW_COMMIT_S = 0.001
 _LOCK_PAUSES_S = (0.001,) * 20 + (0.005,) * 36

@@ -13,9 +13,6 @@ from perdure.store.records import (
     WITHDRAWN,
     Chunk,
     Gate,
-    Head,
-    Hold,
-    Identity,
     Inbox,
     Message,
     Note,
@@ -27,12 +24,10 @@ from perdure.store.records import (
     Survey,
     Topic,
 )
+from perdure.store.rows import MOST_NEWS, PAGE_BYTES, PAGE_NOTES, record_of
 from perdure.store.sqlite import admission
 from perdure.store.sqlite.locks import Locks
 
-_PAGE_BYTES = 1024 * 1024
-_PAGE_NOTES = 1000
-_MOST_NEWS = 10_000
 _MOST_THROTTLED = 16
 
 # The casts keep a value that someone edited by hand readable, so that the verifier can judge it.
@@ -53,14 +48,6 @@ _OUTLOOK = f"""
            (SELECT min(rests_until) FROM perdure_lanes WHERE route = ?1 AND rests_until > 0),
            EXISTS (SELECT 1 FROM perdure_lanes WHERE route = ?1 AND rests_until = 0)
 """
-
-
-def _record(row: tuple[Any, ...]) -> StreamRecord:
-    created_at, closed, hold_kind, hold_reason, *authority, queued, superseded = row[10:]
-    hold = None if hold_kind is None else Hold(hold_kind, hold_reason)
-    identity, head = Identity(*row[1:5]), Head(*row[5:10])
-    authority += [bool(queued), bool(superseded)]
-    return StreamRecord(row[0], identity, head, created_at, bool(closed), hold, *authority)
 
 
 def floor(db: sqlite3.Connection) -> int:
@@ -104,22 +91,23 @@ def survey(
     query = "SELECT id, expires_at FROM perdure_nodes WHERE id != ?"
     others = db.execute(query, (node,)).fetchall()
     return Survey(
-        flagged=[_record(row) for row in flagged],
+        flagged=[record_of(row) for row in flagged],
         next_wake=min((wake_at for wake_at in wakes if wake_at is not None), default=None),
         suspects=suspects,
         dead=[other for other, _ in others if locks.is_dead(other)],
         lapsed=[other for other, expires_at in others if expires_at < lease_now],
+        peers=len(others),
     )
 
 
 def find(db: sqlite3.Connection, keys: Sequence[str]) -> list[StreamRecord]:
     query = f"{_RECORDS} WHERE key = ? ORDER BY generation DESC LIMIT 1"
-    return [_record(row) for key in keys for row in db.execute(query, (key,))]
+    return [record_of(row) for key in keys for row in db.execute(query, (key,))]
 
 
 def generation(db: sqlite3.Connection, key: str, number: int) -> StreamRecord | None:
     found = db.execute(f"{_RECORDS} WHERE key = ? AND generation = ?", (key, number)).fetchone()
-    return None if found is None else _record(found)
+    return None if found is None else record_of(found)
 
 
 def scan(
@@ -133,7 +121,7 @@ def scan(
         f"ORDER BY id {order} LIMIT ?",
         (*(value for _, values in given for value in values), limit),
     )
-    return [_record(row) for row in rows]
+    return [record_of(row) for row in rows]
 
 
 def _tests(selection: Selection) -> Iterator[tuple[Any, ...]]:
@@ -170,11 +158,11 @@ def page(db: sqlite3.Connection, row: int, after: int) -> Page:
     size = 0
     query = f"{_CHUNKS} WHERE stream = ? AND sequence > ? ORDER BY sequence"
     for sequence, body in db.execute(query, (row, after)):
-        if size >= _PAGE_BYTES:
-            return Page(_record(found), chunks, more=True)
+        if size >= PAGE_BYTES:
+            return Page(record_of(found), chunks, more=True)
         chunks.append(Chunk(sequence, body))
         size += len(body)
-    return Page(_record(found), chunks, more=False)
+    return Page(record_of(found), chunks, more=False)
 
 
 def chunk(db: sqlite3.Connection, row: int, sequence: int) -> Chunk | None:
@@ -196,7 +184,7 @@ def inbox(db: sqlite3.Connection, key: str, limit: int) -> Inbox:
     messages: list[Message] = []
     size = 0
     for message_id, addressee, hlc, body, urgent in rows:
-        if size >= _PAGE_BYTES or len(messages) == limit:
+        if size >= PAGE_BYTES or len(messages) == limit:
             return Inbox(messages, more=True)
         messages.append(Message(message_id, addressee, hlc, body, bool(urgent)))
         size += len(body)
@@ -211,19 +199,19 @@ def notes(
     )
     if name is None:
         return [Note(key, topic, *row) for row in db.execute(query, (key, topic))]
-    query += f" AND name = ? AND position >= ? ORDER BY position LIMIT {_PAGE_NOTES}"
+    query += f" AND name = ? AND position >= ? ORDER BY position LIMIT {PAGE_NOTES}"
     found, size = [], 0
     for row in db.execute(query, (key, topic, name, start)):
         found.append(Note(key, topic, *row))
         size += len(found[-1].value)
-        if size >= _PAGE_BYTES:
+        if size >= PAGE_BYTES:
             break
     return found
 
 
 def news(db: sqlite3.Connection, mark: int | None) -> tuple[list[str] | None, int]:
     (last,) = db.execute("SELECT coalesce(max(id), 0) FROM perdure_notes").fetchone()
-    if mark is None or last - mark > _MOST_NEWS:
+    if mark is None or last - mark > MOST_NEWS:
         return None, last
     return [
         key for (key,) in db.execute("SELECT key FROM perdure_notes WHERE id > ?", (mark,))

@@ -217,6 +217,13 @@ _SCHEMA = (
     """,
     "CREATE INDEX perdure_receipts_expiry ON perdure_receipts (until)",
     """
+    CREATE TABLE perdure_dead_letters (
+        id     INTEGER PRIMARY KEY AUTOINCREMENT,  -- listings go on from the last that they saw
+        letter TEXT NOT NULL UNIQUE,
+        body   BLOB NOT NULL
+    )
+    """,
+    """
     CREATE TABLE perdure_nodes (
         id         TEXT PRIMARY KEY,
         expires_at INTEGER NOT NULL,

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from perdure.errors import UsageError
+from perdure.store.locations import MEMORY
 from perdure.store.operations import Operation
-from perdure.store.sqlite.database import MEMORY, Database, is_passing
+from perdure.store.sqlite.database import Database, is_passing
 
 Apply = Callable[[sqlite3.Connection, Sequence[Operation[Any]]], list[Any]]
 

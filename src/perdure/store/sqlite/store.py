@@ -8,8 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from perdure.store.operations import Operation, Write
+from perdure.store.port import DEFAULT_IDLE_MS, Hint, Traits
 from perdure.store.records import (
     Chunk,
+    DeadLetter,
     Gate,
     Inbox,
     Note,
@@ -22,7 +24,7 @@ from perdure.store.records import (
     Survey,
     Topic,
 )
-from perdure.store.sqlite import reads, topics, upkeep
+from perdure.store.sqlite import letters, reads, topics, upkeep
 from perdure.store.sqlite.database import Database
 from perdure.store.sqlite.shared import SqliteTransaction, borrowed
 from perdure.store.sqlite.transaction import Transaction
@@ -34,6 +36,8 @@ _LARGE_COMMIT_BYTES = 1024 * 1024
 
 class SqliteStore:
     """Leases run on `monotonic`: all processes of a machine share it, and it never steps."""
+
+    traits = Traits(poll_s=0.25, slow_poll_s=0.25, one_writer=True)
 
     def __init__(self, database: Database, monotonic: Callable[[], float] = time.monotonic) -> None:
         self._database = database
@@ -54,7 +58,7 @@ class SqliteStore:
             lambda db: self._apply(db, operations), large=size > _LARGE_COMMIT_BYTES
         )
 
-    async def begin(self) -> SqliteTransaction:
+    async def begin(self, idle_ms: int = DEFAULT_IDLE_MS) -> SqliteTransaction:
         return SqliteTransaction(self._database, await self._database.begin(), self._apply)
 
     def enlist(self, connection: object, operations: Sequence[Operation[Any]]) -> list[Any]:
@@ -114,17 +118,21 @@ class SqliteStore:
     ) -> list[Subscription]:
         return await self._database.aside(lambda db: topics.waiting(db, topic, correlation, key))
 
+    async def dead_letters(self, after: int = 0, id: str | None = None) -> list[DeadLetter]:
+        return await self._database.read(lambda db: letters.listed(db, after, id))
+
     async def audit(self) -> list[str]:
         return await self._database.aside(upkeep.audit)
 
     async def backup(self, destination: Path) -> None:
         await self._database.aside(lambda db: upkeep.back_up(db, destination))
 
-    async def changed(self) -> None:
+    async def changed(self) -> Hint:
         seen = self._data_version
         while self._data_version == seen:
             await asyncio.sleep(_HINT_INTERVAL_S)
             self._data_version = await self._database.read(reads.data_version)
+        return Hint.ANY
 
     async def close(self) -> None:
         self._database.close()

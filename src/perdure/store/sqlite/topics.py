@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from perdure.clock import physical_ms
 from perdure.store import operations as op
-from perdure.store.records import READY, Message, Publication, Subscription
+from perdure.store.records import READY, TAP, Message, Publication, Subscription
 from perdure.store.sqlite.transaction import Transaction
 
 _SWEPT_PER_PUBLISH = 16
@@ -29,11 +29,11 @@ def publish(tx: Transaction, publish: op.Publish) -> int:
     now, name = physical_ms(publication.hlc), (publication.topic, publish.receipt)
     _sweep(tx, now)
     if not publish.receipt:
-        return _offer(tx, publication, now)
+        return _spread(tx, publication, now)
     query = "SELECT takers FROM perdure_receipts WHERE topic = ? AND publication = ? AND until > ?"
     for (takers,) in tx.run(query, (*name, now)).fetchall():
         return int(takers)
-    takers = _offer(tx, publication, now)
+    takers = _spread(tx, publication, now)
     query = "INSERT OR REPLACE INTO perdure_receipts VALUES (?, ?, ?, ?)"
     tx.run(query, (*name, publish.receipt_until, takers))
     return takers
@@ -128,6 +128,18 @@ def waiting(
         """
     values = {"topic": topic, "correlation": correlation, "key": key}
     return [Subscription(*row) for row in db.execute(f"{query} ORDER BY id", values)]
+
+
+def _spread(tx: Transaction, it: Publication, now: int) -> int:
+    query = """
+        SELECT key, name, min(id) FROM perdure_subscriptions
+        WHERE NOT served AND topic = ? AND key != ? AND instr(?, correlation) = 1 GROUP BY key
+    """
+    for key, name, _ in (
+        [] if it.conversation else tx.run(query, (TAP, it.not_to, it.topic)).fetchall()
+    ):
+        tx.do(op.Post(Message(f"{it.id} {name}", key, it.hlc, it.body)))
+    return _offer(tx, it, now)
 
 
 def _offer(tx: Transaction, publication: Publication, now: int, again: bool = False) -> int:

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from perdure.errors import StoreError, UsageError
 from perdure.store.records import LATE_ARRIVALS
+from perdure.store.rows import MOST_FINDINGS, finding
 
-_MOST_FINDINGS = 20
 _REFERENCES = (
     ("perdure_chunks", "stream", "id", "entries"),
     ("perdure_inbox", "recipient", "key", "messages"),
@@ -18,17 +18,17 @@ _REFERENCES = (
 _STRANDED = (
     (
         "owner IS NOT NULL AND owner NOT IN (SELECT id FROM perdure_nodes)",
-        "belongs to a worker that does not exist",
+        "ownerless",
     ),
-    ("typeof(wake_at) NOT IN ('integer', 'null')", "has a wake time that is not a time"),
+    ("typeof(wake_at) NOT IN ('integer', 'null')", "untimed"),
     (
         """owner IS NULL AND wake_at IS NULL AND hold_kind IS NULL AND NOT (closed OR queued)
         AND EXISTS (SELECT 1 FROM perdure_inbox WHERE recipient = s.key)""",
-        "has mail, but nothing will wake it",
+        "unwakeable",
     ),
     (
         "queued AND id NOT IN (SELECT stream FROM perdure_queued)",
-        "waits for a queue that has no row for it",
+        "unplaced",
     ),
 )
 
@@ -36,7 +36,7 @@ _STRANDED = (
 def audit(db: sqlite3.Connection) -> list[str]:
     findings = [
         f"SQLite reports: {text}"
-        for (text,) in db.execute(f"PRAGMA integrity_check({_MOST_FINDINGS})")
+        for (text,) in db.execute(f"PRAGMA integrity_check({MOST_FINDINGS})")
         if text != "ok"
     ]
     for table, column, target, what in _REFERENCES:
@@ -44,14 +44,14 @@ def audit(db: sqlite3.Connection) -> list[str]:
             f"""
             SELECT DISTINCT {column} FROM {table}
             WHERE {column} NOT IN (SELECT {target} FROM perdure_streams) AND {column} != ?
-            LIMIT {_MOST_FINDINGS}
+            LIMIT {MOST_FINDINGS}
             """,
             (LATE_ARRIVALS,),  # its mail may come before any worker has created it
         )
-        findings += [f"there are {what} of stream {row}, whose record is gone" for (row,) in strays]
+        findings += [finding(what, row) for (row,) in strays]
     for test, what in _STRANDED:
-        query = f"SELECT key FROM perdure_streams s WHERE {test} LIMIT {_MOST_FINDINGS}"
-        findings += [f"{key!r} {what}; run `perdure reindex`" for (key,) in db.execute(query)]
+        query = f"SELECT key FROM perdure_streams s WHERE {test} LIMIT {MOST_FINDINGS}"
+        findings += [finding(what, key) for (key,) in db.execute(query)]
     return findings
 
 

@@ -6,7 +6,7 @@ from perdure.clock import physical_ms
 from perdure.store import operations as op
 from perdure.store.operations import Refusal, Taken
 from perdure.store.records import INCIDENT, ORPHANED, READY, Chunk
-from perdure.store.sqlite import mail, nodes, queues, reads, schedules, topics
+from perdure.store.sqlite import letters, mail, nodes, queues, reads, schedules, topics
 from perdure.store.sqlite.mail import HAS_MAIL
 from perdure.store.sqlite.transaction import Handlers, Transaction
 
@@ -270,6 +270,8 @@ HANDLERS: Handlers = {
     op.Accept: topics.accept,
     op.Unsubscribe: topics.unsubscribe,
     op.Enrol: topics.enrol,
+    op.Bury: letters.bury,
+    op.Exhume: letters.exhume,
     op.Join: nodes.join,
     op.Renew: nodes.renew,
     op.Leave: nodes.leave,

@@ -1,0 +1,150 @@
+-- A commit is one call, so a sender that freezes or vanishes holds no lock.
+--
+-- It runs in one of three ways. `beside` others, it locks the streams that it names, in the order
+-- of their rows, and may touch only what belongs to their keys. `alone`, it has the whole store.
+-- A `guest` is a caller's own transaction, which may last: it only creates, and locks nothing else.
+
+CREATE FUNCTION commit_all(_operations jsonb, _way text, _sender text, _abandoned text[])
+RETURNS jsonb LANGUAGE plpgsql AS $$
+DECLARE
+    _results jsonb[];
+    _operation jsonb;
+BEGIN
+    FOR _tries IN 1..4 LOOP
+        BEGIN
+            PERFORM set_config('perdure.way', _way, true),
+                    set_config('perdure.sender', _sender, true),
+                    set_config('perdure.floor', '0', true);
+            IF _way != 'guest' THEN
+                PERFORM take_locks(_operations, _way, _sender, _abandoned);
+            END IF;
+            _results := '{}';
+            FOR _index IN 0..jsonb_array_length(_operations) - 1 LOOP
+                _operation := _operations -> _index;
+                _results[_index + 1] := apply(_operation);
+            END LOOP;
+            IF _way != 'guest' AND current_setting('perdure.floor') != '0' THEN
+                PERFORM raise_floor(current_setting('perdure.floor')::bigint);
+            END IF;
+            RETURN to_jsonb(_results);
+        EXCEPTION WHEN SQLSTATE 'PD001' OR unique_violation THEN  -- which lets go of all its locks
+            IF _tries = 4 THEN
+                RAISE;
+            END IF;
+            _way := CASE _way WHEN 'guest' THEN _way ELSE 'alone' END;
+        END;
+    END LOOP;
+END $$;
+
+CREATE FUNCTION take_locks(_operations jsonb, _way text, _sender text, _abandoned text[])
+RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    IF _way = 'alone' THEN
+        PERFORM pg_advisory_xact_lock(:LOCK);
+    ELSE
+        PERFORM pg_advisory_xact_lock_shared(:LOCK);
+    END IF;
+    -- From here on others wait for us, so we must not wait long for a guest.
+    PERFORM set_config('lock_timeout', '500ms', true)
+    WHERE NOT EXISTS (SELECT FROM abandoned WHERE sender = _sender);
+    IF NOT FOUND THEN
+        RAISE 'Its sender has given this commit up.' USING ERRCODE = 'query_canceled';
+    END IF;
+    IF current_setting('synchronous_commit') = 'off' THEN
+        PERFORM set_config('synchronous_commit', 'on', true);
+    END IF;
+    IF cardinality(_abandoned) > 0 THEN
+        DELETE FROM abandoned WHERE at < now() - interval '1 day';
+        INSERT INTO abandoned SELECT unnest(_abandoned) ON CONFLICT DO NOTHING;
+    END IF;
+    IF _way = 'beside' AND (jsonb_array_length(_operations) > 1 OR _operations -> 0 ? 'effects') THEN
+        PERFORM FROM streams WHERE id = ANY (ARRAY(
+            SELECT it::bigint FROM jsonb_path_query(_operations, '$[*].row ? (@ != null)') AS it
+            UNION ALL
+            SELECT latest(it #>> '{}')
+            FROM jsonb_path_query(_operations, 'strict $.**.message.to', silent => true) AS it
+        )) ORDER BY id FOR UPDATE;
+    END IF;
+END $$;
+
+-- Whatever reaches past the keys of its commit calls this first.
+CREATE FUNCTION go_alone() RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    IF current_setting('perdure.way') != 'alone' THEN
+        RAISE 'This commit needs the store to itself.' USING ERRCODE = 'PD001';
+    END IF;
+END $$;
+
+CREATE FUNCTION apply(_op jsonb) RETURNS jsonb LANGUAGE plpgsql AS $$
+BEGIN
+    CASE _op ->> 'type'
+        WHEN 'Write' THEN RETURN write_stream(_op);
+        WHEN 'Post' THEN RETURN post(_op);
+        WHEN 'Keep' THEN PERFORM keep(_op -> 'note');
+        WHEN 'Renew' THEN RETURN to_jsonb(renew(_op));
+        WHEN 'Claim' THEN RETURN to_jsonb(claim(_op));
+        WHEN 'Publish' THEN RETURN to_jsonb(publish(_op));
+        WHEN 'Subscribe' THEN PERFORM subscribe(_op -> 'subscription');
+        WHEN 'Accept' THEN PERFORM accept(_op);
+        WHEN 'Unsubscribe' THEN PERFORM unsubscribe(_op);
+        WHEN 'Enrol' THEN PERFORM enrol(_op);
+        WHEN 'Prune' THEN PERFORM prune((_op -> 'row')::bigint);
+        WHEN 'Deposit' THEN PERFORM deposit(_op -> 'source');
+        WHEN 'Opening' THEN RETURN opening(_op ->> 'key');
+        WHEN 'Release' THEN RETURN to_jsonb(release_hold(_op));
+        WHEN 'Reload' THEN PERFORM reload(_op);
+        WHEN 'Join' THEN PERFORM join_node(_op);
+        WHEN 'Leave' THEN PERFORM dismiss(_op ->> 'node', false);
+        WHEN 'Reap' THEN RETURN to_jsonb(reap(_op ->> 'node'));
+        WHEN 'Declare' THEN PERFORM declare_schedule(_op);
+        WHEN 'Tick' THEN RETURN to_jsonb(tick(_op));
+        WHEN 'Pause' THEN RETURN to_jsonb(pause(_op));
+        WHEN 'Unschedule' THEN RETURN to_jsonb(unschedule(_op ->> 'name'));
+        WHEN 'Bury' THEN PERFORM bury(_op -> 'letter');
+        WHEN 'Exhume' THEN RETURN to_jsonb(exhume(_op));
+        WHEN 'Reindex' THEN RETURN to_jsonb(reindex_stream(_op));
+        WHEN 'RebuildIndexes' THEN PERFORM rebuild_indexes();
+    END CASE;
+    RETURN NULL;
+END $$;
+
+CREATE FUNCTION apply_each(_effects jsonb) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    _unused jsonb;
+BEGIN
+    FOR _index IN 0..coalesce(jsonb_array_length(_effects), 0) - 1 LOOP
+        _unused := apply(_effects -> _index);
+    END LOOP;
+END $$;
+
+-- Bytes come as base64, or as the number under which they were staged.
+CREATE FUNCTION bytes(_value jsonb) RETURNS bytea STABLE LANGUAGE plpgsql AS $$
+BEGIN
+    IF jsonb_typeof(_value) = 'number' THEN
+        RETURN (SELECT body FROM staged WHERE number = _value::integer);
+    END IF;
+    RETURN decode(_value #>> '{}', 'base64');
+END $$;
+
+-- Tell the others of `work` for nodes or `news` for those who wait. A commit sends each once.
+CREATE FUNCTION hint(_what text) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM pg_notify(:CHANNEL, _what || ' ' || current_setting('perdure.sender'));
+END $$;
+
+-- Note a stamp that is now stored outside the streams that have an owner.
+CREATE FUNCTION saw(_stamp bigint) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    IF _stamp > current_setting('perdure.floor')::bigint THEN
+        PERFORM set_config('perdure.floor', _stamp::text, true);
+    END IF;
+END $$;
+
+CREATE FUNCTION raise_floor(_stamp bigint) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    UPDATE clock SET floor = greatest(floor, _stamp)
+    WHERE id = (SELECT id FROM clock ORDER BY id LIMIT 1 FOR UPDATE SKIP LOCKED);
+    IF NOT FOUND THEN
+        INSERT INTO clock (floor) VALUES (_stamp);
+    END IF;
+END $$;
