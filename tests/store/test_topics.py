@@ -2,11 +2,11 @@
 
 import contextlib
 import itertools
-import sqlite3
 
 import pytest
 
 from perdure.clock import first_stamp
+from perdure.store.locations import is_postgres
 from perdure.store.operations import (
     Accept,
     Departure,
@@ -19,7 +19,7 @@ from perdure.store.operations import (
     Write,
 )
 from perdure.store.records import Chunk, Head, Identity, Publication, Subscription
-from tests.support.stores import opened
+from tests.support.stores import opened, sql
 
 NOW, TTL = 1_000_000, 60_000
 MANY = 10_000
@@ -47,12 +47,11 @@ class Board:
         return first[-1]
 
     def sql(self, query):
-        with contextlib.closing(sqlite3.connect(self.path)) as db:
-            return db.execute(query).fetchall()
+        return sql(self.path, query)
 
     def dump(self):
         tables = ("subscriptions", "published", "receipts", "inbox", "streams")
-        return [self.sql(f"SELECT * FROM perdure_{table}") for table in tables]
+        return [set(self.sql(f"SELECT * FROM perdure_{table}")) for table in tables]
 
     def publishing(self, id, correlation="", ttl=TTL, **more):
         stamp, expiry = first_stamp(self.now) + next(self._counter), ttl and self.now + ttl
@@ -81,8 +80,8 @@ class Board:
         return Write(it.identity, it.row, it.owner, it.epoch, 1, chunks, head, **more)
 
     def mail(self):
-        found = {}
-        for key, body in self.sql("SELECT recipient, body FROM perdure_inbox ORDER BY id"):
+        found, order = {}, "position" if is_postgres(self.path) else "id"
+        for key, body in self.sql(f"SELECT recipient, body FROM perdure_inbox ORDER BY {order}"):
             found.setdefault(key, []).append(body.decode())
         return found
 
@@ -180,7 +179,7 @@ async def test_what_was_accepted_is_not_offered_again(board):
     await board.subscribe("k")
     await board.publish("a")
     await board.do(Accept("k", "s", "a"), Unsubscribe("k", "s", board.now))
-    assert board.dump()[:2] == [[], []]
+    assert board.dump()[:2] == [set(), set()]
 
 
 @pytest.mark.parametrize("ttl", [0, TTL])

@@ -3,9 +3,14 @@
 import asyncio
 import contextlib
 import inspect
+import sqlite3
+
+import psycopg
 
 from perdure.runtime import inspection
 from perdure.store import open_store
+from perdure.store.locations import is_postgres
+from perdure.store.postgres.address import Address
 
 
 class Intercepted:
@@ -29,6 +34,21 @@ async def opened(path):
         yield store
     finally:
         await store.close()
+
+
+def sql(location, query, *values):
+    """Run a statement beside the store, with SQLite's placeholders and names of tables."""
+    if not is_postgres(location):
+        with contextlib.closing(sqlite3.connect(location, timeout=30)) as db, db:
+            return db.execute(query, values).fetchall()
+    with connection_to(location, autocommit=True) as db:
+        query = query.replace("perdure_", f"{Address.parse(location).schema}.")
+        cursor = db.execute(query.replace("?", "%s"), values or None)
+        return cursor.fetchall() if cursor.description else []
+
+
+def connection_to(url, **options):
+    return psycopg.connect(url.partition("?")[0], prepare_threshold=None, **options)
 
 
 async def histories(path, kind=None):

@@ -180,13 +180,14 @@ class PostgresStore:
             SELECT queue, count(*) FILTER (WHERE state = 'delayed'),
                    count(*) FILTER (WHERE state = 'waiting'),
                    count(*) FILTER (WHERE state = 'running')
-            FROM {self._schema}.queued WHERE queue != '' GROUP BY queue ORDER BY queue
+            FROM {self._schema}.queued WHERE queue != '' GROUP BY queue
+            ORDER BY queue COLLATE "C"
         """
         return [QueueInfo(*row) for row in await self._readers.fetch(query, patient=True)]
 
     async def schedules(self) -> list[ScheduleRecord]:
         fields = "name, spec, cursor, paused, last_key, since"
-        query = f"SELECT {fields} FROM {self._schema}.schedules ORDER BY name"
+        query = f'SELECT {fields} FROM {self._schema}.schedules ORDER BY name COLLATE "C"'
         return [ScheduleRecord(*row) for row in await self._readers.fetch(query)]
 
     async def source(self, digest: str) -> bytes | None:

@@ -51,8 +51,8 @@ CREATE FUNCTION last_start(_queue text, _part text, OUT number bigint, OUT start
 STABLE LANGUAGE plpgsql AS $$
 BEGIN
     IF _part IS NULL THEN
-        SELECT in_queue, at INTO number, started_at FROM starts WHERE same(queue, _queue)
-        ORDER BY at DESC, in_queue DESC LIMIT 1;
+        SELECT in_queue, at INTO number, started_at FROM starts
+        WHERE same(queue, _queue) AND in_part > 0 ORDER BY at DESC, in_queue DESC LIMIT 1;
     ELSE
         SELECT in_part, at INTO number, started_at FROM starts
         WHERE same(queue, _queue) AND same(part, _part) ORDER BY at DESC, in_queue DESC LIMIT 1;
@@ -73,7 +73,8 @@ BEGIN
         RETURN;
     ELSIF _part IS NULL THEN
         SELECT in_queue AS number, at INTO _oldest FROM starts
-        WHERE same(queue, _queue) AND at > _now - _period ORDER BY at, in_queue LIMIT 1;
+        WHERE same(queue, _queue) AND in_part > 0 AND at > _now - _period
+        ORDER BY at, in_queue LIMIT 1;
     ELSE
         SELECT in_part AS number, at INTO _oldest FROM starts
         WHERE same(queue, _queue) AND same(part, _part) AND at > _now - _period

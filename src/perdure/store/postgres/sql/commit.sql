@@ -8,7 +8,6 @@ CREATE FUNCTION commit_all(_operations jsonb, _way text, _sender text, _abandone
 RETURNS jsonb LANGUAGE plpgsql AS $$
 DECLARE
     _results jsonb[];
-    _operation jsonb;
 BEGIN
     FOR _tries IN 1..4 LOOP
         BEGIN
@@ -20,8 +19,7 @@ BEGIN
             END IF;
             _results := '{}';
             FOR _index IN 0..jsonb_array_length(_operations) - 1 LOOP
-                _operation := _operations -> _index;
-                _results[_index + 1] := apply(_operation);
+                _results[_index + 1] := apply(_operations -> _index);
             END LOOP;
             IF _way != 'guest' AND current_setting('perdure.floor') != '0' THEN
                 PERFORM raise_floor(current_setting('perdure.floor')::bigint);
@@ -77,6 +75,9 @@ END $$;
 
 CREATE FUNCTION apply(_op jsonb) RETURNS jsonb LANGUAGE plpgsql AS $$
 BEGIN
+    IF random() < 0.0003 THEN
+        PERFORM plan_anew();
+    END IF;
     CASE _op ->> 'type'
         WHEN 'Write' THEN RETURN write_stream(_op);
         WHEN 'Post' THEN RETURN post(_op);
@@ -115,6 +116,13 @@ BEGIN
     FOR _index IN 0..coalesce(jsonb_array_length(_effects), 0) - 1 LOOP
         _unused := apply(_effects -> _index);
     END LOOP;
+END $$;
+
+-- A plan that was made for an empty table may be poor for a full one, and a table can fill in less
+-- time than autovacuum takes to notice. So a busy session drops its plans now and then.
+CREATE FUNCTION plan_anew() RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    DISCARD PLANS;
 END $$;
 
 -- Bytes come as base64, or as the number under which they were staged.

@@ -53,11 +53,10 @@ DECLARE
 BEGIN
     PERFORM promote(route, _now), rouse(route, _now) FROM unnest(_routes) AS route;
     _plan := plan(_gate, _node, _now, _limit);
-    IF _plan.throttled != '{}' THEN
-        UPDATE lanes SET rests_until = resting.value::bigint
-        FROM jsonb_each(_plan.throttled) AS resting
-        WHERE same(part, resting.key) AND route = ANY (_routes);
-    END IF;
+    FOR _part IN SELECT jsonb_object_keys(_plan.throttled) LOOP
+        UPDATE lanes SET rests_until = (_plan.throttled -> _part)::bigint
+        WHERE same(part, _part) AND route = ANY (_routes);
+    END LOOP;
     IF cardinality(_plan.picks) = 0 THEN
         RETURN _plan.picks;
     END IF;
@@ -78,7 +77,7 @@ BEGIN
         WHERE same(part, _part) AND route = ANY (_routes);
     END LOOP;
     IF _period IS NOT NULL THEN
-        DELETE FROM starts WHERE same(queue, _queue) AND at <= _now - _period;
+        DELETE FROM starts WHERE same(queue, _queue) AND in_part > 0 AND at <= _now - _period;
         FOREACH _part IN ARRAY _parts LOOP
             -- Workers' clocks differ, and the numbers must follow the times.
             INSERT INTO starts

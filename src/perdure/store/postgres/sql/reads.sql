@@ -24,6 +24,9 @@ DECLARE
     _gate jsonb;
     _plan record;
 BEGIN
+    IF random() < 0.002 THEN
+        PERFORM plan_anew();
+    END IF;
     IF _gates @? '$[*] ? (@.worker_concurrency != null)' THEN
         _allowed := ARRAY(SELECT unnest(routes) FROM budgets(_node, _routes, _gates, 1));
     END IF;
@@ -113,7 +116,9 @@ DECLARE
     _size bigint := 0;
     _message inbox;
 BEGIN
-    FOR _message IN SELECT * FROM inbox WHERE same(recipient, _key) ORDER BY position LOOP
+    FOR _message IN
+        SELECT * FROM inbox WHERE same(recipient, _key) AND position != 0 ORDER BY position
+    LOOP
         IF _size >= :PAGE_BYTES OR _limit = 0 THEN
             RETURN NEXT NULL::inbox;
             RETURN;
@@ -132,7 +137,7 @@ DECLARE
 BEGIN
     IF _name IS NULL THEN
         RETURN QUERY SELECT * FROM notes WHERE same(key, _key) AND topic = _topic
-        ORDER BY name, position;
+        ORDER BY name COLLATE "C", position;
         RETURN;
     END IF;
     FOR _note IN
@@ -227,10 +232,10 @@ CREATE FUNCTION survey_subscriptions(_topic text, _correlation text, _key text)
 RETURNS SETOF subscriptions STABLE LANGUAGE plpgsql AS $$
 BEGIN
     RETURN QUERY SELECT * FROM subscriptions
-    WHERE NOT served AND same(topic, _topic)
+    WHERE NOT served AND (_key IS NOT NULL OR mode != '') AND same(topic, _topic)
       AND (_correlation IS NULL OR same(correlation, _correlation))
       AND (_key IS NULL OR (
-          left(key, 150) BETWEEN left(_key, 150) AND left(_key || '~:', 150)
+          left(key, 150) COLLATE "C" BETWEEN left(_key, 150) AND left(_key || '~:', 150)
           AND starts_with(key, _key) AND substr(key, length(_key) + 1) ~ '^(~[0-9][0-9.~]*)?$'
       ))
     ORDER BY id;

@@ -15,14 +15,16 @@ DECLARE
 BEGIN
     -- Subscribing goes alone, so a broadcast that nobody hears need not.
     IF _broadcast AND _receipt IS NULL
-       AND NOT EXISTS (SELECT FROM subscriptions WHERE NOT served AND same(topic, _topic))
+       AND NOT EXISTS (
+           SELECT FROM subscriptions WHERE NOT served AND mode != '' AND same(topic, _topic)
+       )
        AND NOT EXISTS (SELECT FROM taps(_topic))
     THEN
         RETURN 0;
     END IF;
     PERFORM go_alone(), sweep(_now);
     SELECT takers INTO _takers FROM receipts
-    WHERE same(topic, _topic) AND same(publication, _receipt) AND until > _now;
+    WHERE same(topic, _topic) AND same(publication, _receipt) AND until - _now > 0;
     IF FOUND THEN
         RETURN _takers;
     END IF;
@@ -47,7 +49,8 @@ END $$;
 CREATE FUNCTION taps(_topic text) RETURNS SETOF subscriptions STABLE
 BEGIN ATOMIC
     SELECT DISTINCT ON (key) * FROM subscriptions
-    WHERE NOT served AND same(topic, :TAP) AND starts_with(_topic, correlation) ORDER BY key, id;
+    WHERE NOT served AND mode != '' AND same(topic, :TAP) AND starts_with(_topic, correlation)
+    ORDER BY key, id;
 END;
 
 CREATE FUNCTION subscribe(_given jsonb) RETURNS void LANGUAGE plpgsql AS $$
@@ -73,13 +76,14 @@ BEGIN
         SELECT waiting.* FROM (SELECT '' UNION SELECT _new.conversation) AS heard (conversation),
         LATERAL (
             (SELECT * FROM published
-             WHERE _new.correlation != '' AND key IS NULL AND same(topic, _new.topic)
+             WHERE _new.correlation != '' AND key IS NULL AND correlation != ''
+               AND same(topic, _new.topic)
                AND same(conversation, heard.conversation) AND same(correlation, _new.correlation)
              ORDER BY hlc, id LIMIT CASE _new.mode WHEN 'once' THEN 1 END)
             UNION ALL
             (SELECT * FROM published
-             WHERE _new.correlation = '' AND key IS NULL AND same(topic, _new.topic)
-               AND same(conversation, heard.conversation)
+             WHERE _new.correlation = '' AND key IS NULL AND publication != ''
+               AND same(topic, _new.topic) AND same(conversation, heard.conversation)
              ORDER BY hlc, id LIMIT CASE _new.mode WHEN 'once' THEN 1 END)
         ) AS waiting
         ORDER BY hlc, id LIMIT CASE _new.mode WHEN 'once' THEN 1 END
@@ -175,7 +179,7 @@ BEGIN
         RETURN QUERY
         SELECT * FROM (
             (SELECT * FROM subscriptions
-             WHERE _it.conversation = '' AND NOT served
+             WHERE _it.conversation = '' AND NOT served AND mode != ''
                AND same(topic, _it.topic) AND same(correlation, _correlation) ORDER BY id)
             UNION ALL
             (SELECT * FROM subscriptions
