@@ -69,7 +69,8 @@ _END = """
                 || ' SET search_path = "{schema}", pg_temp SET jit = off'
                 || CASE WHEN _it.anew THEN ' SET plan_cache_mode = force_custom_plan'
                    ELSE ' SET plan_cache_mode = force_generic_plan SET enable_seqscan = off'
-                     || ' SET enable_bitmapscan = off SET max_parallel_workers_per_gather = 0' END;
+                     || ' SET enable_bitmapscan = off SET enable_hashjoin = off'
+                     || ' SET enable_mergejoin = off' END;
         END LOOP;
     END $$;
     UPDATE format SET version = {latest};

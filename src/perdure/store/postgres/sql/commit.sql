@@ -7,19 +7,23 @@
 CREATE FUNCTION commit_all(_operations jsonb, _way text, _sender text, _abandoned text[])
 RETURNS jsonb LANGUAGE plpgsql AS $$
 DECLARE
+    _count integer := jsonb_array_length(_operations);
     _results jsonb[];
+    _unused text;
 BEGIN
     FOR _tries IN 1..4 LOOP
         BEGIN
-            PERFORM set_config('perdure.way', _way, true),
-                    set_config('perdure.sender', _sender, true),
-                    set_config('perdure.floor', '0', true);
+            _unused := set_config('perdure.way', _way, true)  -- PERFORM would plan a query
+                || set_config('perdure.sender', _sender, true)
+                || set_config('perdure.floor', '0', true);
             IF _way != 'guest' THEN
                 PERFORM take_locks(_operations, _way, _sender, _abandoned);
             END IF;
-            _results := '{}';
-            FOR _index IN 0..jsonb_array_length(_operations) - 1 LOOP
-                _results[_index + 1] := apply(_operations -> _index);
+            _results := CASE WHEN _count > 2 THEN append_all(_operations) ELSE '{}' END;
+            FOR _place IN 1.._count LOOP
+                IF _results[_place] IS NULL THEN
+                    _results[_place] := apply(_operations -> (_place - 1));
+                END IF;
             END LOOP;
             IF _way != 'guest' AND current_setting('perdure.floor') != '0' THEN
                 PERFORM raise_floor(current_setting('perdure.floor')::bigint);
@@ -36,12 +40,11 @@ END $$;
 
 CREATE FUNCTION take_locks(_operations jsonb, _way text, _sender text, _abandoned text[])
 RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    _unused text;
 BEGIN
-    IF _way = 'alone' THEN
-        PERFORM pg_advisory_xact_lock(:LOCK);
-    ELSE
-        PERFORM pg_advisory_xact_lock_shared(:LOCK);
-    END IF;
+    _unused := CASE _way WHEN 'alone' THEN pg_advisory_xact_lock(:LOCK)::text
+                         ELSE pg_advisory_xact_lock_shared(:LOCK)::text END;
     -- From here on others wait for us, so we must not wait long for a guest.
     PERFORM set_config('lock_timeout', '500ms', true)
     WHERE NOT EXISTS (SELECT FROM abandoned WHERE sender = _sender);
@@ -55,7 +58,7 @@ BEGIN
         DELETE FROM abandoned WHERE at < now() - interval '1 day';
         INSERT INTO abandoned SELECT unnest(_abandoned) ON CONFLICT DO NOTHING;
     END IF;
-    IF _way = 'beside' AND (jsonb_array_length(_operations) > 1 OR _operations -> 0 ? 'effects') THEN
+    IF _way = 'beside' AND (_operations -> 1 IS NOT NULL OR _operations @? '$.effects[0]') THEN
         PERFORM FROM streams WHERE id = ANY (ARRAY(
             SELECT it::bigint FROM jsonb_path_query(_operations, '$[*].row ? (@ != null)') AS it
             UNION ALL

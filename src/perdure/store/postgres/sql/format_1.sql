@@ -51,6 +51,10 @@ CREATE TABLE chunks (
     body     bytea NOT NULL,
     PRIMARY KEY (stream, sequence)
 );
+DO $$ BEGIN
+    ALTER TABLE chunks ALTER body SET COMPRESSION lz4;
+EXCEPTION WHEN feature_not_supported THEN  -- the default one is only slower
+END $$;
 
 -- A position is drawn while its recipient's stream is locked, so it is also the order of commits.
 CREATE SEQUENCE inbox_positions;

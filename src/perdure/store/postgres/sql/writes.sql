@@ -1,4 +1,4 @@
--- Streams. Every change to a stream's entries passes the fence in `append`.
+-- Streams. Every change to a stream's entries passes the fence in `append` or `append_all`.
 
 CREATE FUNCTION latest(_key text) RETURNS bigint STABLE LANGUAGE plpgsql AS $$
 BEGIN
@@ -127,6 +127,45 @@ BEGIN
         status = _head ->> 'status'
     WHERE id = _row AND owner IS NOT DISTINCT FROM _owner AND epoch = _epoch AND length = _start;
     RETURN CASE WHEN FOUND THEN to_jsonb(_row) ELSE '"FENCED"' END;
+END $$;
+
+-- Most writes only add a chunk, and are cheaper together, in one statement. Gives the result of each
+-- operation that it has applied. What could change a fence keeps the whole batch in its order.
+CREATE FUNCTION append_all(_operations jsonb) RETURNS jsonb[] LANGUAGE plpgsql AS $$
+DECLARE
+    _results jsonb[] := array_fill(NULL::jsonb, ARRAY[jsonb_array_length(_operations)]);
+    _place integer;
+    _row bigint;
+BEGIN
+    IF _operations @? '$[*].type ? (@ == "Leave" || @ == "Reap" || @ == "Reload" || @ == "Enrol")'
+    THEN
+        RETURN _results;
+    END IF;
+    FOR _place, _row IN
+        WITH plain AS MATERIALIZED (
+            SELECT place, op, op -> 'head' AS head FROM jsonb_array_elements(_operations)
+            WITH ORDINALITY AS given (op, place)
+            WHERE op ->> 'type' = 'Write' AND op ->> 'row' IS NOT NULL AND op ->> 'owner' IS NOT NULL
+              AND NOT op ?| '{consumed, departure, progressed, serial, labels, placement}'
+              AND NOT op @? '$ ? (@.chunks.size() != 1 || exists(@.effects[0]))'
+        ), moved AS (
+            UPDATE streams
+            SET length = (head -> 'length')::bigint, size = (head -> 'size')::bigint,
+                hash = decode(head ->> 'hash', 'base64'), hlc = (head -> 'hlc')::bigint,
+                status = head ->> 'status'
+            FROM plain
+            WHERE id = (op -> 'row')::bigint AND owner IS NOT DISTINCT FROM op ->> 'owner'
+              AND epoch = (op -> 'epoch')::bigint AND length = (op -> 'start')::bigint
+            RETURNING place, id, op #> '{chunks,0}' AS chunk
+        ), added AS (
+            INSERT INTO chunks
+            SELECT id, (chunk -> 'sequence')::bigint, bytes(chunk -> 'body') FROM moved
+        )
+        SELECT place, id FROM moved
+    LOOP
+        _results[_place] := to_jsonb(_row);
+    END LOOP;
+    RETURN _results;
 END $$;
 
 -- The stream's row, if this very write has landed before.
