@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import re
 import statistics
 import subprocess
 import sys
@@ -11,6 +12,9 @@ from collections import defaultdict
 from rich.console import Console
 from rich.table import Table
 
+from tests.support.servers import Postgres
+
+DATABASE = "the URL of a new database"
 CONTESTANTS = {
     "machine": ["machine"],
     "perdure": ["on_perdure"],
@@ -18,6 +22,8 @@ CONTESTANTS = {
     "DBOS, WAL": ["on_dbos", "wal"],
     "processes": ["processes"],
     "SpiffWorkflow": ["on_spiff"],
+    "perdure, PG": ["on_postgres", DATABASE],
+    "DBOS, PG": ["on_dbos", DATABASE],
 }
 ONCE = {  # each of these takes minutes
     "restart": ["restart"],
@@ -30,6 +36,13 @@ WORKLOADS = {
     "chain": "chain of 1,000 steps, steps/s",
     "latency": "3-step workflow, median ms",
     "concurrent": "100 in flight x 10 steps, steps/s",
+}
+OTHERS = {
+    ("machine", "commits"): "Bare SQLite commits a second",
+    ("processes", "instances"): "BPMN instances a second",
+    ("SpiffWorkflow", "instances"): "The same in SpiffWorkflow",
+    ("perdure, PG", "commit"): "A bare PostgreSQL commit, ms",
+    ("perdure, PG", "signal"): "A signal to another worker, ms",
 }
 # What is compared, its figure, the figure that it is divided by, and the bound.
 TARGETS = [
@@ -49,23 +62,35 @@ TARGETS = [
     ("endless resume time", ("endless", "late ms"), ("endless", "early ms"), "<=", 1.25),
     ("BPMN against Spiff", ("processes", "instances"), ("SpiffWorkflow", "instances"), ">=", 5),
     ("multi-instance, 10,000 against 1,000", ("processes", "multi-instance"), None, "<=", 12),
+    ("PG: chain", ("perdure, PG", "chain"), ("DBOS, PG", "chain"), ">=", 3),
+    ("PG: latency", ("perdure, PG", "latency"), ("DBOS, PG", "latency"), "<=", 0.333),
+    ("PG: 100 in flight", ("perdure, PG", "concurrent"), ("DBOS, PG", "concurrent"), ">=", 15),
+    ("PG: signal, in bare commits", ("perdure, PG", "signal"), ("perdure, PG", "commit"), "<=", 10),
+    ("PG: idle queries a second", ("perdure, PG", "idle"), None, "<=", 2),
 ]
 
 
-def collect(
-    rounds: int, quick: bool, parent: str | None, progress: Console
-) -> dict[tuple[str, str], list]:
+def collect(options: argparse.Namespace, progress: Console) -> dict[tuple[str, str], list]:
     samples = defaultdict(list)
-    for number in range(1, rounds + 1):
-        due = CONTESTANTS if quick or number < rounds else CONTESTANTS | ONCE
-        for name, (module, *arguments) in due.items():
-            progress.print(f"round {number} of {rounds}: {name}")
-            with tempfile.TemporaryDirectory(prefix="perdure-bench-", dir=parent) as directory:
-                command = [sys.executable, "-m", f"bench.contestants.{module}", directory]
-                output = subprocess.check_output([*command, *arguments])
-            for figure, value in json.loads(output.splitlines()[-1]).items():
-                samples[name, figure].append(value)
+    with Postgres() as server:
+        for number in range(1, options.rounds + 1):
+            due = CONTESTANTS if options.quick or number < options.rounds else CONTESTANTS | ONCE
+            for name in (it for it in due if re.search(options.only, it)):
+                progress.print(f"round {number} of {options.rounds}: {name}")
+                for figure, value in run(due[name], options.directory, server).items():
+                    samples[name, figure].append(value)
     return samples
+
+
+def run(contestant: list[str], parent: str, server: Postgres) -> dict[str, float]:
+    module, *arguments = contestant
+    if arguments == [DATABASE]:
+        server.sql("DROP DATABASE IF EXISTS bench WITH (FORCE)")
+        server.sql("CREATE DATABASE bench")
+        arguments = [f"{server.url.rpartition('/')[0]}/bench"]
+    with tempfile.TemporaryDirectory(prefix="perdure-bench-", dir=parent) as directory:
+        command = [sys.executable, "-m", f"bench.contestants.{module}", directory, *arguments]
+        return json.loads(subprocess.check_output(command).splitlines()[-1])
 
 
 def spread(values: list[float]) -> str:
@@ -81,9 +106,9 @@ def report(samples: dict[tuple[str, str], list], console: Console) -> bool:
     for figure, label in WORKLOADS.items():
         figures.add_row(label, *(spread(samples[name, figure]) for name in runtimes))
     console.print(figures)
-    console.print(f"Bare SQLite commits a second: {spread(samples['machine', 'commits'])}")
-    for name in ("processes", "SpiffWorkflow"):
-        console.print(f"{name}, instances a second: {spread(samples[name, 'instances'])}")
+    for figure, label in OTHERS.items():
+        if figure in samples:
+            console.print(f"{label}: {spread(samples[figure])}")
     for name in ONCE:
         measured = [f"{what} {it[0]:,.2f}" for (who, what), it in samples.items() if who == name]
         if measured:
@@ -91,7 +116,7 @@ def report(samples: dict[tuple[str, str], list], console: Console) -> bool:
 
     targets, all_met = Table("ratio", "measured", "target", ""), True
     for label, figure, divisor, relation, bound in TARGETS:
-        if figure not in samples:
+        if figure not in samples or (divisor is not None and divisor not in samples):
             continue
         ratio = statistics.median(samples[figure])
         if divisor is not None:
@@ -110,9 +135,9 @@ def main() -> int:
         "--directory", default=".", help="where the stores go; it should be on a real disk"
     )
     parser.add_argument("--quick", action="store_true", help="leave out what takes minutes")
-    options = parser.parse_args()
-    samples = collect(options.rounds, options.quick, options.directory, Console(stderr=True))
-    return 0 if report(samples, Console(width=110, highlight=False)) else 1
+    parser.add_argument("--only", default="", help="a pattern for contestants' names, such as PG")
+    samples = collect(parser.parse_args(), Console(stderr=True))
+    return 0 if report(samples, Console(width=150, highlight=False)) else 1
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""DBOS on SQLite as it comes, or with `wal` on a file that is already in WAL mode."""
+"""DBOS on SQLite as it comes, with `wal` on a file that is already in WAL mode, or on a URL."""
 
 import asyncio
 import contextlib
@@ -30,7 +30,8 @@ def configure(directory: str, mode: str) -> None:
     if mode == "wal":
         with contextlib.closing(sqlite3.connect(path)) as db:
             db.execute("PRAGMA journal_mode = WAL")
-    DBOS(config={"name": "bench", "system_database_url": f"sqlite:///{path}", "log_level": "ERROR"})
+    url = mode if "://" in mode else f"sqlite:///{path}"
+    DBOS(config={"name": "bench", "system_database_url": url, "log_level": "ERROR"})
 
 
 async def main(directory: str, mode: str = "default") -> dict[str, float]:
