@@ -4,7 +4,9 @@ import os
 import hypothesis
 import pytest
 
+from perdure.store.locations import is_postgres
 from tests.support import servers
+from tests.support.schemas import Schemas
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=100
@@ -14,7 +16,6 @@ hypothesis.settings.load_profile("seeded")
 ON_BOTH_STORES = tuple(
     f"tests/{it}/" for it in ("store", "engine", "workflows", "runtime", "processes")
 )
-_schemas = itertools.count()
 
 
 def pytest_generate_tests(metafunc):
@@ -42,17 +43,41 @@ def pgbouncer(postgres):
         yield server
 
 
+@pytest.fixture(scope="session")
+def schemas(postgres):
+    with Schemas(postgres.url) as it:
+        yield it
+
+
+@pytest.fixture
+def new_store(request, tmp_path):
+    """Gives further places of the same kind as `store`, with nothing there yet."""
+    numbers = itertools.count(1)
+    if not is_postgres(request.getfixturevalue("store")):
+        return lambda: str(tmp_path / f"{next(numbers)}.db")
+    return lambda: _url(request, request.getfixturevalue("schemas").unused())
+
+
 @pytest.fixture
 def store(request, tmp_path):
-    """Where a test's store goes. Nothing is there yet."""
+    """Where a test's store goes.
+
+    Nothing is there yet, except on PostgreSQL in the folders of `ON_BOTH_STORES`. There it is an
+    empty store, which is much quicker, unless the test is marked `fresh` or `postgres`.
+    """
     if getattr(request, "param", "sqlite") == "sqlite":
         yield str(tmp_path / "test.db")
         return
-    server, schema = request.getfixturevalue("postgres"), f"test_{next(_schemas)}"
-    reached = request.getfixturevalue("pgbouncer") if request.config.getoption("pooled") else server
-    yield f"{reached.url}?schema={schema}"
-    server.sql(f"DROP SCHEMA IF EXISTS {schema} CASCADE; DROP SCHEMA public CASCADE")
-    server.sql("CREATE SCHEMA public")
+    test, schemas = request.node, request.getfixturevalue("schemas")
+    asks = test.get_closest_marker("fresh") or test.get_closest_marker("postgres")
+    reuse = test.nodeid.startswith(ON_BOTH_STORES) and not asks
+    yield _url(request, schemas.kept() if reuse else schemas.unused())
+    schemas.tidy()
+
+
+def _url(request, schema):
+    server = request.getfixturevalue("pgbouncer" if request.config.option.pooled else "postgres")
+    return f"{server.url}?schema={schema}"
 
 
 def pytest_addoption(parser):
