@@ -145,5 +145,5 @@ def test_a_store_that_began_with_skipped_time_may_skip_more(shell):
 def test_time_is_not_skipped_in_a_store_with_real_work(used):
     before = used.sql("SELECT * FROM perdure_clock")
     refusal = used.refusal("run", "plant:nap", "--skip-time", "--store", "perdure.db")
-    assert "Use --store :memory: or a new file" in refusal
+    assert "Use --store :memory: or a new store" in refusal
     assert used.sql("SELECT * FROM perdure_clock") == before

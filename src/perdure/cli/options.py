@@ -10,7 +10,13 @@ KEYS_VARIABLE = "PERDURE_KEYS"
 DEFAULT_LEASE_S = 15.0
 
 Store = Annotated[
-    str, Option("--store", envvar=STORE_VARIABLE, metavar="PATH", help="The store's file.")
+    str,
+    Option(
+        "--store",
+        envvar=STORE_VARIABLE,
+        metavar="PATH|URL",
+        help="A SQLite file, or a postgresql:// URL.",
+    ),
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON, one object a line.")]
 Key = Annotated[str, Argument(metavar="KEY", help="The execution's key.")]

@@ -14,26 +14,29 @@ from perdure.runtime import Execution, inspection
 from perdure.runtime.runtime import OPENING_PATIENCE_S, Runtime
 from perdure.store import open_store
 from perdure.store.locations import MEMORY as MEMORY
+from perdure.store.locations import is_postgres
+from perdure.store.locations import shown as shown
 from perdure.store.port import Store
 
 T = TypeVar("T")
 
 
 class NoStore(NotFound):
-    """Nothing is at the store's path, and this command creates nothing."""
+    """No store is there, and this command creates nothing."""
 
 
 async def connect(location: str, *, create: bool, adopt: bool = False) -> Store:
     """The store as a worker needs it: once it is open, an outage only stalls the caller."""
+    opening = functools.partial(open_store, location, create=create, adopt=adopt)
     try:
-        return await _briefly(functools.partial(open_store, location, create=create, adopt=adopt))
+        return await _briefly(location, opening)
     except NotFound as error:
         raise NoStore(f"{error} Name one with --store or {STORE_VARIABLE}.") from None
 
 
 async def connect_briefly(location: str, *, create: bool = False) -> Store:
     """The store as a client needs it: a long outage is an error."""
-    return cast(Store, _Impatient(await connect(location, create=create)))
+    return cast(Store, _Impatient(await connect(location, create=create), location))
 
 
 @contextlib.asynccontextmanager
@@ -64,21 +67,22 @@ async def execution(
         yield runtime.execution(key)
 
 
-async def _briefly(call: Callable[..., Awaitable[T]], *args: object) -> T:
+async def _briefly(location: str, call: Callable[..., Awaitable[T]], *args: object) -> T:
     try:
         return await persevere_for(OPENING_PATIENCE_S, call, *args)
     except StoreUnavailable as error:
+        message = f"{error} Gave up after {OPENING_PATIENCE_S:g} s."
+        if not is_postgres(location):
+            message += " Try again when the store is unlocked, writable and has room."
         # Of another class, since the engine would go on retrying this one.
-        raise StoreError(
-            f"{error} Gave up after {OPENING_PATIENCE_S:g} s. "
-            "Try again when the store is unlocked, writable and has room."
-        ) from None
+        raise StoreError(message) from None
 
 
 class _Impatient:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, location: str) -> None:
         self._store = store
+        self._location = location
         self.traits = store.traits
 
     def __getattr__(self, name: str) -> Callable[..., Awaitable[Any]]:
-        return functools.partial(_briefly, getattr(self._store, name))
+        return functools.partial(_briefly, self._location, getattr(self._store, name))

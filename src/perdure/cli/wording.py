@@ -10,6 +10,7 @@ from datetime import datetime
 from pathlib import Path
 
 from perdure.cli.options import DEFAULT_STORE, STORE_VARIABLE
+from perdure.store.locations import shown
 from perdure.journal.events import Placement
 from perdure.workflows.definitions import JOB_ROUTE
 
@@ -83,8 +84,10 @@ def place(placement: Placement) -> str:
 
 def command(name: str, subject: str | None, *options: str, store: str) -> str:
     """A command to paste into the shell that ran this one."""
-    if store != DEFAULT_STORE or os.environ.get(STORE_VARIABLE):
-        options += ("--store", store)
+    usual = os.environ.get(STORE_VARIABLE)
+    has_its_password_there = store == usual and shown(store) != store
+    if (store != DEFAULT_STORE or usual) and not has_its_password_there:
+        options += ("--store", shown(store))
     if subject is not None:
         options = (*options, "--", subject) if subject.startswith("-") else (subject, *options)
     return shlex.join((*_program(), name, *options))

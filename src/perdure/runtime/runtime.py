@@ -72,7 +72,8 @@ class Runtime:
         entropy: Random | None = None,
     ) -> None:
         if not isinstance(store, str | os.PathLike) and not hasattr(store, "commit"):
-            raise UsageError(f"The store must be a path, a URL or ':memory:', not {store!r}.")
+            given = type(store).__name__  # its value may hold a password
+            raise UsageError(f"The store must be a path, a URL or ':memory:', not a {given}.")
         self._store = store
         self._open_store = functools.partial(open_store, adopt=adopt, listen=listen)
         self._catalogue = Catalogue(workflows, queues)

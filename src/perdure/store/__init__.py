@@ -1,9 +1,10 @@
 """Where streams are kept: the port, and its implementations on SQLite and on PostgreSQL."""
 
 import os
+import re
 
 from perdure.errors import UsageError, missing_extra
-from perdure.store.locations import Location, is_postgres
+from perdure.store.locations import Location, is_postgres, is_url
 from perdure.store.port import Store
 
 __all__ = ["Location", "open_store"]
@@ -22,9 +23,11 @@ async def open_store(
         with missing_extra("postgres", "A PostgreSQL store"):
             from perdure.store.postgres import PostgresStore
         return await PostgresStore.open(path, create=create, listen=listen)
-    scheme, is_url, _ = path.partition("://")
-    if is_url or not path or "\0" in path:
-        given = f"a {scheme}:// URL" if is_url else repr(path)  # a URL may hold a password
+    if is_url(path) or not path or "\0" in path:
+        given = repr(path)
+        if is_url(path):  # it may hold a password
+            scheme = re.match(r"[\w+.-]+://", path)
+            given = f"a {scheme[0]} URL" if scheme else "a connection string of another form"
         raise UsageError(
             f"A store is the path of a SQLite file, ':memory:' or a postgresql:// URL, not {given}."
         )

@@ -8,7 +8,11 @@ Location = str | os.PathLike[str]
 MEMORY = ":memory:"
 
 _POSTGRES = ("postgresql://", "postgres://")
-_IN_QUERY = re.compile(r"(?i)([?&](?:ssl)?password=)[^&]*")
+_MISTYPED = re.compile(
+    r"(?i)\s*postgres(ql)?:|(.*\s)?(host|dbname|password)\s*=|[^/\\:]*:[^/\\].*@"
+)
+_SECRET_OPTION = re.compile(r"(?i)(?<=[?&])(ssl)?password=.*?(&(?=\w+=)|\Z)", re.DOTALL)
+_FREE_OPTION = re.compile(r"[?&](user|application_name|host|\w+file|ssl\w+)=[^&]*")
 
 
 def is_postgres(location: Location) -> bool:
@@ -16,13 +20,18 @@ def is_postgres(location: Location) -> bool:
 
 
 def is_url(location: Location) -> bool:
-    return "://" in os.fspath(location)
+    """Also what was meant for one, which must not become the name of a file."""
+    return "://" in os.fspath(location) or bool(_MISTYPED.match(os.fspath(location)))
 
 
 def shown(location: Location) -> str:
     """Without its password, even if that has characters which a URL should not have."""
+    if not is_url(location):
+        return os.fspath(location)
     scheme, is_one, rest = os.fspath(location).partition("://")
-    if not is_one:
-        return scheme
-    credentials, at, place = _IN_QUERY.sub(r"\1***", rest).rpartition("@")
+    if not is_one or ":" in scheme:
+        return "a malformed URL"
+    rest = _SECRET_OPTION.sub("", rest).rstrip("?&")
+    rest = _FREE_OPTION.sub(lambda option: option[0].replace("@", "%40"), rest)
+    credentials, at, place = rest.rpartition("@")
     return f"{scheme}://{credentials.partition(':')[0]}{at}{place}"

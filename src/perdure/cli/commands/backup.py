@@ -7,6 +7,7 @@ import typer
 from perdure.cli import options, output, stores, wording
 from perdure.cli.commands.verify import Findings, check_store, exit_on_problems
 from perdure.errors import StoreError, UsageError
+from perdure.store.locations import is_postgres, is_url
 
 
 def backup(
@@ -17,7 +18,7 @@ def backup(
     """Copy the store while work goes on, and verify the copy.
 
     It is the store as it was at one instant. If the copy has problems, it is kept and the exit
-    code is 3.
+    code is 3. For a store on PostgreSQL, use pg_dump.
     """
     asyncio.run(_copy(store, file))
     found = asyncio.run(check_store(file))
@@ -37,8 +38,12 @@ def restore(
     Move the old store away first. Steps that finished after the backup will run again, with the
     same idempotency keys.
     """
+    if is_postgres(store):
+        raise UsageError("A PostgreSQL store is restored with pg_restore, from what pg_dump wrote.")
     if not Path(file).is_file():
-        raise UsageError(f"There is no file {file}. Name one that `perdure backup` wrote.")
+        raise UsageError(
+            f"There is no file {stores.shown(file)}. Name one that `perdure backup` wrote."
+        )
     found = asyncio.run(check_store(file))
     # A worker would run a stream with quarantined entries, so they do not spoil a backup.
     if not all(problem.quarantined for *_, problem in found.problems):
@@ -49,8 +54,8 @@ def restore(
 
 
 async def _copy(source: str, destination: str) -> None:
-    if destination in ("", stores.MEMORY):
-        raise UsageError(f"The copy must go to a file, not to {destination!r}.")
+    if destination in ("", stores.MEMORY) or is_url(destination):
+        raise UsageError(f"The copy must go to a file, not to {stores.shown(destination)!r}.")
     try:
         async with stores.reading(source) as store:
             await store.backup(Path(destination))

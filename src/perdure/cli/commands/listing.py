@@ -64,7 +64,8 @@ def listing(
         tables.show(_HEADINGS, rows)
     elif not as_json:
         narrowed = choice.words() or after is not None
-        output.note("No executions match." if narrowed else f"There are no executions in {store}.")
+        empty = f"There are no executions in {stores.shown(store)}."
+        output.note("No executions match." if narrowed else empty)
     if cursor is not None:
         words = [*choice.words(), "--limit", str(limit), "--after", cursor]
         words += ["--newest-first"] if newest_first else []

@@ -121,7 +121,8 @@ class _Check:
             tell((heading, style), f": {', '.join(tallies)}.")
         else:
             which = "executions" if finished else "unfinished executions"
-            tell(("Checked nothing", "yellow"), f": {self._location} has no {which} of this code.")
+            store = stores.shown(self._location)
+            tell(("Checked nothing", "yellow"), f": {store} has no {which} of this code.")
         if self._skipped:
             names = wording.names(self._skipped)
             tell(f"Skipped {self._skipped.total():,} whose code is not in these modules ({names}).")

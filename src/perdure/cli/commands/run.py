@@ -233,8 +233,9 @@ async def _check_scratch(location: str) -> None:
             async for oldest in inspection.selected(store, Selection(kind=EXECUTION.name), limit=1):
                 if not (await inspection.info_of(store, oldest)).labels.items() >= _SCRATCH.items():
                     raise UsageError(
-                        f"--skip-time would move the clock of {location} ahead for good, and it "
-                        "has executions that ran in real time. Use --store :memory: or a new file."
+                        f"--skip-time would move the clock of {stores.shown(location)} ahead for "
+                        "good, and it has executions that ran in real time. "
+                        "Use --store :memory: or a new store."
                     )
 
 

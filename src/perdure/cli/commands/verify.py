@@ -137,7 +137,7 @@ async def check_store(location: str, noted: Sequence[NotedHead] = ()) -> Finding
                     if verdict.kind == EXECUTION.name:
                         executions.add(verdict.key)
                     stream = (
-                        verdict.key or location,
+                        verdict.key or stores.shown(location),
                         verdict.head.generation if verdict.head else None,
                     )
                     found.problems += [(*stream, problem) for problem in verdict.problems]

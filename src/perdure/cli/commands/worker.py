@@ -91,7 +91,7 @@ async def _serve(
 ) -> None:
     async with service.runtime(await stores.connect(location, create=True)) as runtime:
         if as_json:
-            output.emit({"ready": True, "store": location, **duties})
+            output.emit({"ready": True, "store": stores.shown(location), **duties})
         served = ", ".join([*duties["workflows"], *(f"step {name}" for name in duties["steps"])])
         more = [
             f" {it.title()}: {', '.join(duties[it])}."
@@ -100,5 +100,6 @@ async def _serve(
         ]
         if service.retention is not None:
             more.append(f" Retention: {wording.duration(round(service.retention * 1000))}.")
-        output.note(("Worker ready", "green"), f" on {location}, serving {served}.", *more)
+        place = stores.shown(location)
+        output.note(("Worker ready", "green"), f" on {place}, serving {served}.", *more)
         await runtime.serve_forever()

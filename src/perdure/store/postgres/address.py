@@ -36,6 +36,7 @@ class Address:
         base, _, query = url.partition("?")
         try:
             _check_form(url)
+            query = query.replace("+", "%2B")  # only in a web form is it a space
             options = dict(parse_qsl(query, keep_blank_values=True, strict_parsing=bool(query)))
         except ValueError:
             options = None

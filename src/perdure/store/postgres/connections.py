@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import socket
+import ssl
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -61,10 +62,7 @@ class Database:
                 max_cached_statement_lifetime=0,
             )
         except (*FAILURES, asyncpg.TargetServerAttributeNotMatched) as error:
-            if isinstance(error, ValueError):  # its text may quote any part of the URL
-                refusal: Exception = UsageError(f"An option of {name} has a value that is wrong.")
-            else:
-                refusal = _refusal(name, error)
+            refusal: Exception = _refusal(name, error)
         except UsageError as error:
             refusal = error
         except (ValueError, AttributeError):  # the latter, if it has no password for a challenge
@@ -180,8 +178,14 @@ def _cause(error: Exception) -> str:
     return (getattr(error, "message", None) or str(error) or repr(error)).rstrip(".")
 
 
-def _refusal(name: str, error: Exception) -> StoreError:
+def _refusal(name: str, error: Exception) -> StoreError | UsageError:
     start = f"Cannot connect to {name}: {_cause(error)}."
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return StoreError(f"{start} Check the host's name, and the authority in sslrootcert.")
+    if isinstance(error, ValueError):  # its text may quote any part of the URL
+        return UsageError(f"An option of {name} has a value that is wrong, or needs another.")
+    if "rejected SSL upgrade" in str(error):
+        return StoreError(f"{start} Check that this is PostgreSQL's port, and the sslmode.")
     if _state(error).startswith("28") or "authentication failed" in str(error):
         return StoreError(
             f"{start} Check the user, and give its password in PGPASSWORD, in ~/.pgpass, or in a "
