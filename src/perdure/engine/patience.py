@@ -11,6 +11,7 @@ Args = TypeVarTuple("Args")
 
 QUICK_RETRIES = 4
 """After this many retries, a failure counts as an outage."""
+_QUICK_S = 3.0  # or after this long, since a silent store fails slowly
 _FIRST_PAUSE_S = 0.01
 _LONGEST_PAUSE_S = 0.25
 
@@ -21,12 +22,13 @@ async def persevere(
     on_outage: Callable[[StoreUnavailable], None] | None = None,
 ) -> T:
     """Call until the store answers. `on_outage` hears of each failure past the quick retries."""
-    retries, pause = 0, _FIRST_PAUSE_S
+    now = asyncio.get_running_loop().time
+    retries, pause, began_at = 0, _FIRST_PAUSE_S, now()
     while True:
         try:
             return await call(*args)
         except StoreUnavailable as error:
-            if retries >= QUICK_RETRIES and on_outage is not None:
+            if on_outage is not None and (retries >= QUICK_RETRIES or now() - began_at > _QUICK_S):
                 on_outage(error)
         await asyncio.sleep(pause)
         retries, pause = retries + 1, min(2 * pause, _LONGEST_PAUSE_S)
