@@ -18,6 +18,7 @@ R = TypeVar("R")
 log = logging.getLogger("perdure")
 
 _LARGEST_BATCH = 1000
+_WORTH_HALVING = 16
 _REST_S = 0.012
 _REST_SHARE = 0.2
 
@@ -90,15 +91,15 @@ class Committer:
         return result
 
     async def run(self) -> None:
-        loop = asyncio.get_running_loop()
+        loop, overlapped = asyncio.get_running_loop(), 0
         while True:
-            if self._queue:
-                await asyncio.sleep(0)  # a commit that ran inline has not let the loop turn
-            else:
+            if not self._queue:
                 self._arrival = loop.create_future()
                 await self._arrival
+            elif not overlapped:
+                await asyncio.sleep(0)  # a commit that ran inline has not let the loop turn
             async with self._writing:
-                operations = self._take_batch()
+                operations, overlapped = self._take_batch(overlapped), 0
                 if not operations:
                     continue
                 started = loop.time()
@@ -106,6 +107,8 @@ class Committer:
                 self.commits += 1
                 if self.outage is not None:
                     self._recover(self.outage, loop.time() - started)
+                if self._queue and self._store.traits.remote:
+                    overlapped = len(operations)
                 for pending, result in zip(self._batch, results, strict=True):
                     pending.settle(result)
                 self._batch = []
@@ -128,11 +131,11 @@ class Committer:
 
     def paused(self) -> contextlib.AbstractAsyncContextManager[None]:
         """Inside a transaction: no batch is in flight, so a stream's next write may join it."""
-        return contextlib.nullcontext() if self._store.traits.one_writer else self._writing
+        return self._writing if self._store.traits.remote else contextlib.nullcontext()
 
     @contextlib.asynccontextmanager
     async def _turn_for_transaction(self) -> AsyncIterator[None]:
-        if not self._store.traits.one_writer:
+        if self._store.traits.remote:
             yield
             return
         now = asyncio.get_running_loop().time
@@ -154,9 +157,12 @@ class Committer:
             pending.fail(error)
         self._queue.clear()
 
-    def _take_batch(self) -> list[Operation[Any]]:
-        operations = []
-        for _ in range(min(len(self._queue), _LARGEST_BATCH)):
+    def _take_batch(self, running: int) -> list[Operation[Any]]:
+        """A server commits one half of the busy streams while the other half is `running` here."""
+        operations, most = [], _LARGEST_BATCH
+        if self._store.traits.remote:
+            most = min(most, max(_WORTH_HALVING, (len(self._queue) + running + 1) // 2))
+        for _ in range(min(len(self._queue), most)):
             pending = self._queue.popleft()
             operation = pending.take()
             if operation is not None:

@@ -34,8 +34,8 @@ class Traits(NamedTuple):
     """How often an idle node may look at the store, in case a hint was lost."""
     slow_poll_s: float
     """The same, for what can wait a little."""
-    one_writer: bool
-    """An open transaction keeps every other writer waiting."""
+    remote: bool
+    """A server does the work, for several writers at once. Otherwise they take turns."""
 
 
 class Hint(Flag):

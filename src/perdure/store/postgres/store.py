@@ -41,12 +41,13 @@ _TRANSACTIONS = 4
 
 
 class PostgresStore:
-    traits = Traits(poll_s=1.0, slow_poll_s=3.0, one_writer=False)
+    traits = Traits(poll_s=1.0, slow_poll_s=3.0, remote=True)
 
     def __init__(self, database: Database, direct: Database | None, identity: str) -> None:
         self._database = database
         self._identity = identity
         self._schema = f'"{database.address.schema}"'
+        self._append = batches.LONE_APPEND.format(schema=self._schema)
         self._writer = Pool(database, 1)
         self._readers = Pool(database, _READERS)
         self._transactions = Pool(database, _TRANSACTIONS)
@@ -75,6 +76,10 @@ class PostgresStore:
         return cls(database, direct, identity)
 
     async def commit(self, operations: Sequence[Operation[Any]]) -> list[Any]:
+        if (values := batches.lone_append(operations)) is not None:
+            self._hints.active()
+            if rows := await self._writer.fetch(self._append, *values):
+                return [rows[0][0]]
         batch = Batch(operations)
         async with self._writing:
             sender = f"{self._name}.{self._failures}"

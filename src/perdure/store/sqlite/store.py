@@ -37,7 +37,7 @@ _LARGE_COMMIT_BYTES = 1024 * 1024
 class SqliteStore:
     """Leases run on `monotonic`: all processes of a machine share it, and it never steps."""
 
-    traits = Traits(poll_s=0.25, slow_poll_s=0.25, one_writer=True)
+    traits = Traits(poll_s=0.25, slow_poll_s=0.25, remote=False)
 
     def __init__(self, database: Database, monotonic: Callable[[], float] = time.monotonic) -> None:
         self._database = database
