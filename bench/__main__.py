@@ -25,12 +25,13 @@ CONTESTANTS = {
     "perdure, PG": ["on_postgres", DATABASE],
     "DBOS, PG": ["on_dbos", DATABASE],
 }
-ONCE = {  # each of these takes minutes
+ONCE = {  # most of these take minutes
     "restart": ["restart"],
     "queues": ["queues"],
     "DBOS queue": ["dbos_queue"],
     "DBOS queue, WAL": ["dbos_queue", "wal"],
     "endless": ["endless"],
+    "PG costs": ["postgres_costs", DATABASE],
 }
 WORKLOADS = {
     "chain": "chain of 1,000 steps, steps/s",
