@@ -10,8 +10,8 @@ from datetime import datetime
 from pathlib import Path
 
 from perdure.cli.options import DEFAULT_STORE, STORE_VARIABLE
-from perdure.store.locations import shown
 from perdure.journal.events import Placement
+from perdure.store.locations import shown
 from perdure.workflows.definitions import JOB_ROUTE
 
 _UNITS = (("d", 86_400), ("h", 3_600), ("min", 60), ("s", 1))
