@@ -18,6 +18,7 @@ from perdure.journal.status import Status
 from perdure.runtime import Runtime, inspection
 from perdure.store.port import Store
 from perdure.store.records import INCIDENT, Selection, StreamRecord
+from perdure.workflows import starters
 from perdure.workflows.kind import EXECUTION
 
 _POLL_S = 0.25
@@ -37,6 +38,7 @@ class Circle:
         self._cursors: dict[str, int | None] = {
             it.route: None for it in everything if it.topic_starts
         }
+        self._starters = {starters.key_of(it) for it in everything if it.topic_starts}
         self._in_memory = location == stores.MEMORY
         self._roots = {key: None}
         self._followers: dict[str, Follower] = {}
@@ -75,7 +77,7 @@ class Circle:
             output.note(*parts)
 
     async def _is_calm(self) -> bool:
-        starting = [await self._has_mail(f"~starter:{route}") for route in self._cursors]
+        starting = [await self._has_mail(key) for key in self._starters]
         members, changed = await self._look(everyone=True)
         return not (changed or any(starting) or any([await self._is_busy(it) for it in members]))
 

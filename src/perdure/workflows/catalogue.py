@@ -119,6 +119,13 @@ class Catalogue:
                     f"Two versions of {workflow.name!r} have a schedule. Leave it on the one "
                     "that new ticks should start."
                 )
+        if workflow.topic_starts and workflow.source is None:
+            namesakes = (it for it in self.workflows.values() if it.name == workflow.name)
+            if sum(bool(it.topic_starts) and it.source is None for it in namesakes) > 1:
+                raise UsageError(
+                    f"Two versions of {workflow.name!r} start on topics. Leave `on` on the one "
+                    "that new messages should start."
+                )
 
 
 def checked(workflow: object) -> Workflow[..., Any]:

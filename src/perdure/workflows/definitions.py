@@ -4,8 +4,8 @@ import copy
 import functools
 import inspect
 import sys
-from collections.abc import Callable, Coroutine, Generator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Coroutine, Generator, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Generic, ParamSpec, Protocol, Self, TypedDict, TypeVar, Unpack, overload
 
 from perdure.clock import Duration, to_ms
@@ -167,11 +167,12 @@ class Step(Definition[P, R]):
 
 @dataclass(frozen=True)
 class TopicStart:
-    """What is published on the topic starts an execution, which gets it as `message`."""
+    """What is published on the topic starts an execution."""
 
     topic: str
-    broadcast: bool
-    arguments: Mapping[str, Any]
+    broadcast: bool | None = None
+    """Whether it takes broadcasts or messages. With None, both."""
+    arguments: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -201,6 +202,7 @@ class Workflow(Definition[P, R]):
         *,
         queue: Queue | None = None,
         schedule: Cron | None = None,
+        on: str | Iterable[str] | None = None,
         timeout: Duration | None = None,
     ) -> None:
         super().__init__(fn, name)
@@ -217,6 +219,15 @@ class Workflow(Definition[P, R]):
             raise BadValue(f"schedule must be a perdure.Cron('0 9 * * *'), not {schedule!r}.")
         self.schedule = schedule
         self.tick_parameter = None if schedule is None else self.signature.takes_a_time()
+        self.payload_parameter: str | None = None
+        if on is not None:
+            if schedule is not None and self.tick_parameter is not None:
+                raise UsageError(
+                    f"The first parameter of the {self.label} cannot take both a tick's time and "
+                    "a payload. Put `schedule` and `on` on two workflows, which call this one."
+                )
+            self.topic_starts = [TopicStart(topic) for topic in _topics(on)]
+            self.payload_parameter = self.signature.takes_one("A topic", "the payload")
         self._settle(self.digest, queue)
 
     def options(
@@ -247,6 +258,15 @@ def _limit_ms(limit: Duration | None, option: str) -> int | None:
     if not (ms := to_ms(limit, option)):
         raise BadValue(f"{option} must be above 0. Leave it out for no limit.")
     return ms
+
+
+def _topics(on: str | Iterable[str]) -> list[str]:
+    given = [on] if isinstance(on, str | bytes) or not isinstance(on, Iterable) else on
+    topics = [*dict.fromkeys(map(ids.check_topic, given))]
+    for topic in topics:
+        if {"*", ">"} & {*topic.split(".")}:
+            raise BadValue(f"on takes whole topics, and no pattern such as {topic!r}. List them.")
+    return topics
 
 
 def check_version(version: str | int) -> str:
@@ -281,6 +301,7 @@ class WorkflowOptions(TypedDict, total=False):
     version: str | int
     queue: Queue | None
     schedule: Cron | None
+    on: str | Iterable[str] | None
     timeout: Duration | None
 
 
@@ -317,7 +338,8 @@ def workflow(**options: Unpack[WorkflowOptions]) -> _WorkflowDecorator: ...
 def workflow(fn: Callable[..., Any] | None = None, /, **options: Unpack[WorkflowOptions]) -> Any:
     """Declare durable code. It must be deterministic, and reach the world only through steps.
 
-    An execution that is still going `timeout` after its code first ran is cancelled.
+    An execution that is still going `timeout` after its code first ran is cancelled. Each
+    message or broadcast on a topic in `on` starts one, whose first parameter gets the payload.
     """
     return _declare(Workflow, fn, options, WorkflowOptions.__annotations__)
 

@@ -42,6 +42,12 @@ class Signature:
 
     def takes_a_time(self) -> str | None:
         """The parameter for a schedule's tick, if any. Unannotated, it gets a `datetime`."""
+        name = self.takes_one("A schedule", "the tick's time")
+        self._assumed = {name: datetime} if name else {}
+        return name
+
+    def takes_one(self, giver: str, what: str) -> str | None:
+        """The name of the first parameter, if there is one. No other may need a value."""
         if not self._parameters:
             return None
         first, *rest = self._parameters.values()
@@ -49,10 +55,9 @@ class Signature:
         needed = [it for it in rest if it.default is Parameter.empty and it.kind not in loose]
         if needed or first.kind in loose:
             raise UsageError(
-                f"A schedule gives the {self._label} only the tick's time, as its first "
-                f"parameter. Any other needs a default. {self._usage}"
+                f"{giver} gives the {self._label} only {what}, as its first parameter. "
+                f"Any other needs a default. {self._usage}"
             )
-        self._assumed = {first.name: datetime}
         return first.name
 
     def pack(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Raw:
