@@ -57,15 +57,18 @@ _BEGINNING = """
     END $$;
 """
 # A routine's plans outlast the sizes that its tables had when they were made. So it is told to
-# take the index, unless it is planned anew for each call.
+# take the index, unless it is planned anew for each call. At the default of 1,000 rows, a join of
+# two routines would seem worth compiling, which takes a hundred times as long as running it.
 _END = """
     DO $$ DECLARE _it record; BEGIN
         FOR _it IN
-            SELECT oid::regprocedure AS name, proname ~ '^survey_' AS anew FROM pg_proc
+            SELECT oid::regprocedure AS name, proname ~ '^survey_' AS anew, proretset
+            FROM pg_proc
             WHERE pronamespace = '"{schema}"'::regnamespace
               AND proname ~ '^(commit_|read_|survey_)'
         LOOP
             EXECUTE 'ALTER FUNCTION ' || _it.name
+                || CASE WHEN _it.proretset THEN ' ROWS 5' ELSE '' END
                 || ' SET search_path = "{schema}", pg_temp SET jit = off'
                 || CASE WHEN _it.anew THEN ' SET plan_cache_mode = force_custom_plan'
                    ELSE ' SET plan_cache_mode = force_generic_plan SET enable_seqscan = off'
