@@ -1,20 +1,20 @@
 """A table of the user's own in the store, and workers that die while steps write to it.
 
-`python -m tests.workflows.ledger DIRECTORY` runs `bookkeeping` many times. The nth run is a process
-with the store `n.db`, and gets SIGKILL at its nth moment. It stops when a run outlives them all.
+`python -m tests.workflows.ledger STORE` runs `bookkeeping` many times. The nth run is a process
+with n for the `{}` in STORE, and gets SIGKILL at its nth moment. It prints each store that it has
+used, and stops when a run outlives all its moments.
 """
 
 import asyncio
-import contextlib
 import itertools
 import os
 import signal
-import sqlite3
 import sys
 
 import perdure
 from perdure.store import open_store
-from tests.support.stores import Intercepted
+from perdure.store.locations import is_postgres
+from tests.support.stores import Intercepted, sql
 
 BOOKS = perdure.Queue("books", concurrency=2)
 
@@ -22,7 +22,7 @@ BOOKS = perdure.Queue("books", concurrency=2)
 async def insert(n):
     """Gives how often `n` is in the ledger now."""
     tx = perdure.current_transaction()
-    await tx.execute("CREATE TABLE IF NOT EXISTS ledger (n)")
+    await tx.execute("CREATE TABLE IF NOT EXISTS ledger (n integer)")
     await tx.execute("INSERT INTO ledger VALUES (?)", [n])
     return (await tx.execute("SELECT count(*) FROM ledger WHERE n = ?", [n]))[0][0]
 
@@ -44,10 +44,10 @@ async def bookkeeping() -> list[int]:
 
 
 def rows(store):
-    with contextlib.closing(sqlite3.connect(store)) as db:
-        if not db.execute("PRAGMA table_info(ledger)").fetchall():
-            return []
-        return [n for (n,) in db.execute("SELECT n FROM ledger ORDER BY n")]
+    tables = "pg_tables WHERE tablename" if is_postgres(store) else "sqlite_master WHERE name"
+    if not sql(store, f"SELECT 1 FROM {tables} = 'ledger'"):
+        return []
+    return [n for (n,) in sql(store, "SELECT n FROM ledger ORDER BY n")]
 
 
 async def _plainly(what, call):

@@ -21,6 +21,7 @@ _DRIVER_OPTIONS = (
     *("krbsrvname", "gsslib", "service"),
 )
 _OWN_OPTIONS = ("schema", "password_file")
+_FILE_OPTIONS = ("sslcert", "sslkey", "sslrootcert", "sslcrl")
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,9 @@ class Address:
                 f"The schema {schema!r} cannot be perdure's own. Name one of up to 50 small "
                 "letters, digits and underscores, other than public."
             )
+        for option in _FILE_OPTIONS:
+            if option in options and not os.access(options[option], os.R_OK):
+                raise UsageError(f"The URL's {option} is not a file that can be read.")
         password_file = options.pop("password_file", os.environ.get(PASSWORD_FILE_VARIABLE))
         options.setdefault("application_name", "perdure")
         dsn = f"postgresql://{base.partition('://')[2]}?{urlencode(options)}"

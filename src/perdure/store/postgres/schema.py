@@ -29,14 +29,17 @@ _CONSTANTS = {
 _MOVED_ON = "PD002"
 
 # This asks the catalogue itself, since a session's cache of it may be from before a wait.
-_TABLES = """
-    SELECT relname FROM pg_class JOIN pg_namespace AS n ON n.oid = relnamespace
-    WHERE nspname = '{schema}' AND relkind IN ('r', 'v', 'p')
+_CONTENTS = """
+    SELECT name FROM pg_namespace, LATERAL (
+        SELECT relname FROM pg_class WHERE relnamespace = pg_namespace.oid
+        UNION ALL SELECT proname FROM pg_proc WHERE pronamespace = pg_namespace.oid
+    ) AS it (name) WHERE nspname = '{schema}'
 """
+_OURS = {"format", "streams", "chunks", "brief"}
 _BEGINNING = """
     SELECT pg_advisory_xact_lock(:LOCK);
     DO $$ DECLARE _version integer := 0; BEGIN
-        IF EXISTS ({tables}) THEN
+        IF EXISTS ({contents}) THEN
             SELECT version INTO _version FROM "{schema}".format;
         END IF;
         IF _version != {version} THEN
@@ -44,6 +47,8 @@ _BEGINNING = """
         END IF;
         IF NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = '{schema}') THEN
             CREATE SCHEMA "{schema}";
+        ELSIF NOT has_schema_privilege('{schema}', 'USAGE') THEN  -- search_path would just skip it
+            RAISE 'permission denied for schema {schema}' USING ERRCODE = 'insufficient_privilege';
         END IF;
     END $$;
     SET LOCAL search_path = "{schema}", pg_temp;
@@ -99,10 +104,10 @@ async def prepare(database: Database, connection: Connection, create: bool) -> N
 
 
 def migration(schema: str, version: int) -> str:
-    tables = _TABLES.format(schema=schema)
+    contents = _CONTENTS.format(schema=schema)
     steps = [f"format_{number}" for number in range(version + 1, FORMAT_VERSION + 1)]
     parts = [
-        _BEGINNING.format(schema=schema, version=version, tables=tables, moved_on=_MOVED_ON),
+        _BEGINNING.format(schema=schema, version=version, contents=contents, moved_on=_MOVED_ON),
         *map(_file, [*steps, *_ROUTINES]),
         _END.format(schema=schema, latest=FORMAT_VERSION),
     ]
@@ -138,10 +143,10 @@ async def _check_server(name: str, connection: Connection) -> None:
 
 
 async def _version(name: str, schema: str, connection: Connection) -> int:
-    tables = {table for (table,) in await connection.fetch(_TABLES.format(schema=schema))}
-    if not tables:
+    contents = {it for (it,) in await connection.fetch(_CONTENTS.format(schema=schema))}
+    if not contents:
         return 0
-    if not {"format", "streams", "chunks"} <= tables:
+    if not contents >= _OURS:
         raise StoreError(
             f"The schema {schema} of {name} is not a perdure store, and was left as it is. "
             "Name one that is empty or does not exist yet, with ?schema=NAME."
