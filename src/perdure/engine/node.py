@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("perdure")
 
 _SWEEP_S = 1.0
+_LATER_S = 0.02
 _CLAIM_BATCH = 200
 _FIRST_SHARED_CLAIM = 4
 _WAKES_PER_TURN = 500
@@ -57,12 +58,14 @@ class Node:
             engine.limits,
             engine.sealer,
             self.nudge,
+            self._nudge_later,
             self._gone,
             engine.watchers.news,
         )
         self.system = SystemLog(host)
         self.residents = Residents(host, engine.store, self._routes, engine.spawn)
         self._nudged = asyncio.Event()
+        self._later: asyncio.TimerHandle | None = None
         self._recovery: Recovery | None = Recovery()
         self._alarm: Alarm | None = None
         self._patrolling = False
@@ -178,12 +181,22 @@ class Node:
 
     # Looking for work
 
+    def _nudge_later(self) -> None:
+        """One look serves all that ask meanwhile."""
+        if isinstance(self.engine.clock.source, SkippingClock):  # it would skip past the work
+            self.nudge()
+        elif self._later is None:
+            self._later = self.engine.loop.call_later(_LATER_S, self.nudge)
+
     async def _patrol(self) -> None:
         store, clock = self.engine.store, self.engine.clock
         while True:
             self._patrolling = False
             await self._nudged.wait()
             self._nudged.clear()
+            if self._later is not None:
+                self._later.cancel()
+                self._later = None
             self._patrolling, now = True, clock.now()
             due, self._catching_up = self._catching_up, {}
             survey = await persevere(store.survey, self.id, [*self._routes], self._gates, now - 1)

@@ -50,6 +50,8 @@ class Host:
     sealer: Sealer
     on_work: Callable[[], None]
     """A write has left work in the store that this node may be able to take."""
+    on_possible_work: Callable[[], None]
+    """The same, where that is unlikely and not pressing."""
     on_gone: Callable[["Stream"], None]
     on_notes: Callable[[str], None]
     """A key has new notes."""
@@ -72,11 +74,14 @@ class Stream(Tail):
         self.read_until = 0 if record else self.created_at
         """All mail from before this time has been read, so timers up to it may fire."""
         self._last_event: Event | None = None
+        self._afterword: Effect | None = None
         self._host = host
         self._queued = False
         self._effects: list[Effect] = []
         self._consumed: list[str] | None = None
         self._read: set[str] = set()
+        self.in_hand: set[str] = set()
+        """Mail that the actor has kept. Until it has left the inbox, no more is read."""
         self._progressed = False
         self._in_flight: Write | None = None
         self._creation: asyncio.Future[Refusal | None] | None = None
@@ -91,7 +96,9 @@ class Stream(Tail):
 
     @property
     def idle(self) -> bool:
-        return self.writable and not (self._queued or self._in_flight or self.actor.busy)
+        return self.writable and not (
+            self._queued or self._in_flight or self.in_hand or self.actor.busy
+        )
 
     @property
     def ending(self) -> Event | None:
@@ -128,6 +135,11 @@ class Stream(Tail):
             self._progressed = True
             self.touch()
 
+    def keep(self, message: Message) -> None:
+        """From `deliver`: leave the message in the inbox until the actor calls `consume`."""
+        self._read.add(message.id)
+        self.in_hand.add(message.id)
+
     def consume(self, message: Message) -> None:
         self._read.add(message.id)
         self._consumed = self._consumed or []
@@ -140,7 +152,12 @@ class Stream(Tail):
         yields: bool,
         successor: Write | None = None,
         carried: Sequence[Message] = (),
+        afterword: Effect | None = None,
     ) -> None:
+        """`afterword` is one last effect, which seldom leaves work for anyone."""
+        if afterword is not None:
+            self._afterword = afterword
+            self.send(afterword)
         self._last_event = None if successor else last_event
         self._depart(Departure(closed=True, yields=yields, successor=successor, carried=carried))
 
@@ -184,7 +201,8 @@ class Stream(Tail):
                 self._clock.observe(message.hlc)
                 if not self.actor.deliver(message):
                     return
-                self.consume(message)
+                if message.id not in self.in_hand:
+                    self.consume(message)
         if not self._read and self.writable:
             self._consumed = []  # nothing came, but the flag that brought us here must go
             self.touch()
@@ -279,11 +297,14 @@ class Stream(Tail):
             self._answer(None)
         if write.consumed:
             self._read.difference_update(write.consumed)
+            self.in_hand.difference_update(write.consumed)
         if write.consumed is not None:
             self._host.on_work()
         for effect in write.effects:
             if type(effect) is Keep:
                 self._host.on_notes(effect.note.key)
+            elif effect is self._afterword:
+                self._host.on_possible_work()
             else:
                 self._host.on_work()
         if write.departure is None:

@@ -221,6 +221,11 @@ class Node(Part, frozen=True):
     def shown_as(self) -> str:
         return self.element or self.id
 
+    @property
+    def made_up(self) -> bool:
+        """A reader has added it, and the file does not show it."""
+        return bool(self.element and not self.type)
+
 
 class Process(Part, frozen=True):
     root: Node
@@ -233,6 +238,7 @@ class Process(Part, frozen=True):
     executable: bool = True
     constants: tuple[str, ...] = ()
     """Variables that the root's `inputs` set, and nothing may change."""
+    format: Literal["bpmn", "cacao"] = "bpmn"
 
     @property
     def id(self) -> str:

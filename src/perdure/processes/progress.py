@@ -36,8 +36,7 @@ def info_of(kernel: Kernel, over: bool = False) -> ProcessInfo:
     working = (it for it in tokens if it.role in ("node", "inner") and it.loop is None)
     finished = Counter[str]()
     for element, count in state.passed.items():
-        made_up = element in nodes and nodes[element].element and not nodes[element].type
-        if not made_up:
+        if not (element in nodes and nodes[element].made_up):
             finished[drawn(element) if element in nodes else element] += count
     return ProcessInfo(
         process.id,

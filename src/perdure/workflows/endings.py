@@ -11,9 +11,9 @@ from perdure.journal import events, ids
 from perdure.journal.entries import Entry, Origin
 from perdure.journal.events import Event, ExecutionStarted
 from perdure.journal.values import Codec, equivalent
-from perdure.store.operations import Post
+from perdure.store.operations import Effect, Post
 from perdure.store.records import Message
-from perdure.workflows import messages
+from perdure.workflows import announcements, messages
 from perdure.workflows.kind import JOB, outcome_of
 
 
@@ -37,7 +37,7 @@ def report(
 
 def cut_short(
     tail: Tail, entries: Sequence[Entry[Event]], message: Message, now: int
-) -> tuple[events.ExecutionCancelled, list[Post]]:
+) -> tuple[events.ExecutionCancelled, list[Effect]]:
     """Append the ending that a cancel leads to if no code runs. Gives it, and the mail to send."""
     cancel = cast(messages.Cancel, messages.read(message))
     started, origin = cast(ExecutionStarted, entries[0].event), cast(Origin, entries[0].origin)
@@ -47,7 +47,9 @@ def cut_short(
     tail.append(ending, sequence, now)
     passed_on = messages.Cancel(cancel.reason, cancel.terminate, quiet=True)
     posts = [post_from(tail, origin, sequence, key, passed_on) for key in dependants(entries)]
-    return ending, posts + ([] if cancel.quiet else report(tail, origin, started, ending))
+    posts += [] if cancel.quiet else report(tail, origin, started, ending)
+    news = announcements.announcement(tail, origin, started, ending)
+    return ending, [*posts] if news is None else [*posts, news]
 
 
 def end_at_once(

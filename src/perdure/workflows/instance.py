@@ -24,7 +24,7 @@ from perdure.journal.entries import Entry, Origin
 from perdure.journal.events import Event
 from perdure.store.operations import Effect
 from perdure.store.records import ORPHANED, READY, Hold, Message, Source, Topic
-from perdure.workflows import endings, kind, messages, notes
+from perdure.workflows import announcements, endings, kind, messages, notes
 from perdure.workflows.attempts import StepRunner
 from perdure.workflows.definitions import Workflow
 from perdure.workflows.evolving import continuation_in
@@ -70,6 +70,7 @@ class Instance(Actor):
         self.source: Source | None = None
         self.impasse: Hold | None = None
         """While the code sets this, the execution is held whenever no step is running."""
+        self.summarise = announcements.no_summary
         self.patches: dict[str, bool] = {}
         self.replaying = False
         self.recorder.where = lambda: waiting_line(workflow.fn, getattr(self, "_main", None))
@@ -365,8 +366,11 @@ class Instance(Actor):
         if not isinstance(ending, events.ExecutionCompleted) or ending.continued_as is None:
             self.invocations.cancel_bequeathed()
             self._outgoing += endings.report(stream, self.origin, self.started, ending)
+            news = announcements.announcement(
+                stream, self.origin, self.started, ending, self.summarise
+            )
             self._send_outgoing()
-            stream.close(ending, yields)
+            stream.close(ending, yields, afterword=news)
             return
         started = replace(
             self.started,

@@ -59,7 +59,8 @@ def to_process(source: Source, id: str, file: str) -> tuple[Process | None, dict
         inputs=inputs,
     )
     starts = (start,) if steps[start].trigger else ()
-    return Process(root, nodes, file, starts, constants=constants), reader.secrets
+    process = Process(root, nodes, file, starts, constants=constants, format="cacao")
+    return process, reader.secrets
 
 
 def _check_header(source: Source) -> None:

@@ -1,5 +1,6 @@
 """A process as a workflow, from a dict of variables to a dict of variables."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, cast
 
@@ -14,6 +15,7 @@ from perdure.processes.kernel.state import Values
 from perdure.processes.model import Process
 from perdure.processes.references import called_by, started_by
 from perdure.store.records import Source
+from perdure.workflows.announcements import Summary
 from perdure.workflows.definitions import Loaded, Workflow
 from perdure.workflows.loop import current_instance
 from perdure.workflows.starters import Arrival
@@ -82,12 +84,19 @@ class ProcessWorkflow(Workflow[..., dict[str, Any]]):
         binding = _binding(instance.runner.loaded(self.route) or [self], process, program.source)
         host = EngineHost(instance, program, name, saved.state if saved else fresh, binding)
         self.on_kernel(host.kernel)
+        instance.summarise = functools.partial(_summary, process, host.kernel.state)
         if saved is None:
             host.kernel.begin(variables, opening.at, opening.trigger, message.payload)
         else:
             host.calls.inherited, host.calls.troubles = saved.children, saved.troubles
             host.kernel.resume()
         return await Driver(host).run()
+
+
+def _summary(process: Process, state: State) -> Summary:
+    passed = ((process.nodes.get(id), count) for id, count in state.passed.items())
+    steps = sum(count for node, count in passed if node is not None and not node.made_up)
+    return {"name": process.root.name or process.id, "format": process.format, "steps": steps}
 
 
 def _binding(loads: Sequence[Workflow[..., Any]], process: Process, source: Source) -> Binding:
