@@ -79,6 +79,7 @@ __all__ = [
     "Clock",
     "CodecError",
     "Cron",
+    "DeadLetter",
     "Duplicate",
     "Encryption",
     "Execution",
@@ -91,6 +92,8 @@ __all__ = [
     "JoinSet",
     "KeyConflict",
     "Limits",
+    "LinkInfo",
+    "Nats",
     "NotFound",
     "Output",
     "PayloadCodec",
@@ -148,12 +151,18 @@ __all__ = [
 if _typing.TYPE_CHECKING:
     from perdure import feel as feel
     from perdure import testing as testing
+    from perdure.bus.dead_letters import DeadLetter
+    from perdure.bus.nats import Nats
+    from perdure.bus.outboxes import LinkInfo
     from perdure.processes.jobs import Job
     from perdure.processes.loading import load
     from perdure.processes.progress import ProcessInfo
 else:
     _LAZY = {
+        "DeadLetter": "bus.dead_letters",
         "Job": "processes.jobs",
+        "LinkInfo": "bus.outboxes",
+        "Nats": "bus.nats",
         "ProcessInfo": "processes.progress",
         "load": "processes.loading",
     }

@@ -21,6 +21,8 @@ CREATE TABLE perdure_dead_letters (
         letter TEXT NOT NULL UNIQUE,
         body   BLOB NOT NULL
     );
+CREATE TABLE perdure_identity (id TEXT NOT NULL);
+INSERT INTO "perdure_identity" VALUES('5d1c0a4be2f94f6c8a37d09e61b7c2f3');
 CREATE TABLE perdure_inbox (
         id         INTEGER PRIMARY KEY,
         recipient  TEXT NOT NULL,  -- a key, so that mail needs no moving between generations

@@ -186,5 +186,35 @@ class PgBouncer(Server):
         return ["pgbouncer.ini"]
 
 
+class Nats(Server):
+    """With JetStream on disk. A `hub` takes leaf nodes on `leaf_port`, and `leaf_of` is such a
+    port. The two sides need different JetStream `domain`s. `settings` are lines for its file."""
+
+    program = "nats-server"
+
+    def __init__(self, *settings, domain=None, hub=False, leaf_of=None):
+        super().__init__()
+        self.url = f"nats://127.0.0.1:{self.port}"
+        self.leaf_port = free_port() if hub else None
+        self._settings = [
+            f"listen: 127.0.0.1:{self.port}",
+            f"server_name: test-{self.port}",
+            f'jetstream {{ store_dir: "{self.directory}", domain: "{domain or ""}" }}',
+            *settings,
+        ]
+        if hub:  # a leaf that learned this address would go round a proxy
+            listen = f'listen: "127.0.0.1:{self.leaf_port}", no_advertise: true'
+            self._settings.append(f"leafnodes {{ {listen} }}")
+        if leaf_of:
+            remote = f'{{ url: "nats-leaf://127.0.0.1:{leaf_of}" }}'
+            self._settings.append(f"leafnodes {{ reconnect: 1, remotes: [{remote}] }}")
+
+    def prepare(self):
+        (self.directory / "nats.conf").write_text("\n".join(self._settings) + "\n")
+
+    def arguments(self):
+        return ["--config", "nats.conf"]
+
+
 if __name__ == "__main__":  # for `make test`
     sys.exit(not all(map(find, ["initdb", "nats-server"])))

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Coroutine, Generator, Iterable, Iterator, Mapping
 from random import Random
-from typing import Any, Self, TypeVar, TypeVarTuple, Unpack, overload
+from typing import TYPE_CHECKING, Any, Self, TypeVar, TypeVarTuple, Unpack, overload
 
 from perdure.blocking.handles import (
     BlockingExecution,
@@ -26,6 +26,11 @@ from perdure.workflows.definitions import TRANSACTION_LIMIT_MS, Workflow
 from perdure.workflows.queues import Queue
 from perdure.workflows.topics import DEFAULT_TTL_S
 
+if TYPE_CHECKING:
+    from perdure.bus.dead_letters import DeadLetter
+    from perdure.bus.link import Link
+    from perdure.bus.outboxes import LinkInfo
+
 R = TypeVar("R")
 Args = TypeVarTuple("Args")
 
@@ -42,6 +47,7 @@ class BlockingRuntime:
         workflows: Iterable[Workflow[..., Any]] = (),
         *,
         queues: Iterable[Queue] | None = None,
+        links: "Iterable[Link]" = (),
         codec: PayloadCodec | None = None,
         retention: Duration | None = None,
         adopt: bool = False,
@@ -55,6 +61,7 @@ class BlockingRuntime:
             store,
             workflows,
             queues=queues,
+            links=links,
             codec=codec,
             retention=retention,
             adopt=adopt,
@@ -217,6 +224,24 @@ class BlockingRuntime:
 
     def prune(self, older_than: Duration, *, dry_run: bool = False) -> Pruned:
         return self._portal.call(lambda: self._runtime.prune(older_than, dry_run=dry_run))
+
+    def links(self) -> "list[LinkInfo]":
+        return self._portal.call(self._runtime.links)
+
+    def remove_link(self, name: str) -> int:
+        return self._portal.call(lambda: self._runtime.remove_link(name))
+
+    def dead_letters(self) -> "Generator[DeadLetter, None, None]":
+        return self._portal.iterate(self._runtime.dead_letters())
+
+    def dead_letter(self, id: str) -> "DeadLetter":
+        return self._portal.call(lambda: self._runtime.dead_letter(id))
+
+    def replay_dead_letter(self, id: str) -> None:
+        self._portal.call(lambda: self._runtime.replay_dead_letter(id))
+
+    def discard_dead_letter(self, id: str) -> None:
+        self._portal.call(lambda: self._runtime.discard_dead_letter(id))
 
     def serve_forever(self) -> None:
         """Work until Ctrl-C or `close`. Raises if the runtime has to stop."""

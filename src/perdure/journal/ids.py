@@ -15,6 +15,7 @@ LONGEST_NAME = 512
 DEEPEST_CHILD = 200
 
 _RESERVED_KEY = re.compile(r"^~|~[0-9.:]+\Z")
+_RESERVED_SIGNAL = re.compile(r"^~|~[0-9]+\Z")  # with such a name, one could pass for an approval
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
@@ -83,6 +84,15 @@ def check_key(key: str) -> str:
             "Choose one that neither starts with '~' nor ends with '~' and a number."
         )
     return key
+
+
+def check_signal(name: str) -> str:
+    if _RESERVED_SIGNAL.search(check_name(name, "A signal's name")):
+        raise BadValue(
+            f"The signal {name!r} has a name that perdure keeps for its own mail. Choose one that "
+            "neither starts with '~' nor ends with '~' and a number."
+        )
+    return name
 
 
 def check_topic(topic: str) -> str:

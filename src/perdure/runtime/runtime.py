@@ -1,4 +1,4 @@
-"""The runtime: a worker if it is given workflows or queues, and otherwise a client."""
+"""The runtime: a worker if it is given workflows, queues or links, and otherwise a client."""
 
 import asyncio
 import contextlib
@@ -7,7 +7,7 @@ import functools
 import os
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Mapping
 from random import Random, SystemRandom
-from typing import Any, Self, TypeVar, TypeVarTuple, Unpack, overload
+from typing import TYPE_CHECKING, Any, Self, TypeVar, TypeVarTuple, Unpack, overload
 
 from perdure.clock import Clock, Duration, to_ms
 from perdure.engine.engine import Engine
@@ -21,6 +21,7 @@ from perdure.runtime import bulk, filters, inspection, retention, schedules, sen
 from perdure.runtime.execution import Execution
 from perdure.runtime.filters import Filters
 from perdure.runtime.inspection import ExecutionInfo
+from perdure.runtime.links import BusOperations
 from perdure.runtime.retention import Pruned
 from perdure.runtime.schedules import Schedule, ScheduleInfo
 from perdure.runtime.starting import Start, refuse_other_workflow
@@ -37,6 +38,9 @@ from perdure.workflows.queues import Queue
 from perdure.workflows.schedules import StoredSchedule
 from perdure.workflows.worker import Worker
 
+if TYPE_CHECKING:
+    from perdure.bus.link import Link
+
 R = TypeVar("R")
 Args = TypeVarTuple("Args")
 
@@ -44,7 +48,7 @@ OPENING_PATIENCE_S = 10.0
 _SHORTEST_LEASE_MS = 100
 
 
-class Runtime:
+class Runtime(BusOperations):
     """Entering it with `async with` opens the store, recovers, and resumes unfinished work.
 
     `store` is the path of a SQLite file, `":memory:"` or a `postgresql://` URL. If that leads to a
@@ -52,7 +56,7 @@ class Runtime:
     keeps its executions. On leaving, steps in flight get `drain` to finish; the rest run again
     on the next worker. With `queues`, it serves those queues and no others. With `retention`, a
     worker removes what finished that long ago. `adopt` lets an application's own database become
-    the store. `clock` and `entropy` are for tests.
+    the store. `links` connect its topics to the outside. `clock` and `entropy` are for tests.
     """
 
     def __init__(
@@ -61,6 +65,7 @@ class Runtime:
         workflows: Iterable[Workflow[..., Any]] = (),
         *,
         queues: Iterable[Queue] | None = None,
+        links: "Iterable[Link]" = (),
         codec: PayloadCodec | None = None,
         retention: Duration | None = None,
         adopt: bool = False,
@@ -78,9 +83,10 @@ class Runtime:
         self._open_store = functools.partial(open_store, adopt=adopt, listen=listen)
         self._catalogue = Catalogue(workflows, queues)
         self._loaded = self._catalogue.loaded
+        self._attach(links)
         self._sealer = Sealer(codec)
         self._retention_ms = None if retention is None else to_ms(retention, "retention")
-        if retention is not None and not self._catalogue.served:
+        if retention is not None and not (self._catalogue.served or self._bus):
             raise UsageError("Only a worker applies retention. In a client, call prune().")
         self._lease_ms = to_ms(lease, "lease")
         if self._lease_ms < _SHORTEST_LEASE_MS:
@@ -101,7 +107,7 @@ class Runtime:
         self._open = engine = Engine(store, self._clock, self._entropy, self._limits, self._sealer)
         try:
             await engine.open()
-            if self._catalogue.served or self._catalogue.workflows:
+            if self._catalogue.served or self._catalogue.workflows or self._bus:
                 await self._serve(engine)
         except BaseException:
             engine.abort()
@@ -113,7 +119,7 @@ class Runtime:
         engine, worker = self._open, self._worker
         try:
             if engine is not None:
-                await engine.close(self._drain_s)
+                await self._close(engine, self._drain_s)
         finally:
             self._open = self._worker = None
             if worker is not None:
@@ -324,7 +330,11 @@ class Runtime:
 
     async def _serve(self, engine: Engine) -> None:
         self._worker = worker = Worker(engine, self._catalogue, self._lease_ms)
+        if self._bus is not None:
+            await self._bus.open(worker.node)
         await worker.start()
+        if self._bus is not None:
+            self._bus.start(worker.node)
         if self._retention_ms is not None:
             worker.node.keep_doing(retention.keep_pruning(engine, self._retention_ms))
 

@@ -1,6 +1,5 @@
 """A client's mail. Each message leaves a receipt, so sending it again changes nothing."""
 
-import re
 from collections.abc import Mapping
 
 from msgspec import Raw
@@ -13,16 +12,10 @@ from perdure.store.operations import Post, Refusal, Taken, Write
 from perdure.workflows import messages, topics
 
 _RECEIPT_MS = 86_400_000
-_RESERVED = re.compile(r"^~|~[0-9]+\Z")  # under such a name, a signal could pass for an approval
 
 
 def signal(name: str, payload: object, request: bool = False) -> messages.Signal:
-    if _RESERVED.search(ids.check_name(name, "A signal's name")):
-        raise BadValue(
-            f"The signal {name!r} has a name that perdure keeps for its own mail. Choose one that "
-            "neither starts with '~' nor ends with '~' and a number."
-        )
-    raw = values.encode(payload, f"The payload of signal {name!r}")
+    raw = values.encode(payload, f"The payload of signal {ids.check_signal(name)!r}")
     return messages.Signal(name, raw, request)
 
 
@@ -62,7 +55,8 @@ async def publish(
 ) -> int:
     """With no `ttl_ms`, it is a broadcast."""
     # Not under `id`, which may come back when its receipt has expired.
-    now, mail = engine.clock.now(), messages.Published(f"published:{engine.random_hex()}", payload)
+    now = engine.clock.now()
+    mail = messages.Published(f"published:{engine.random_hex()}", payload, at=now)
     stamp = engine.clock.stamp(now)
     operation = topics.publishing(topic, mail, correlation, ttl_ms, stamp, engine.sealer)
     operation.receipt = mail.id if id is None else f"id:{ids.check_name(id, 'id')}"

@@ -27,6 +27,8 @@ from perdure.store.records import (
 
 R = TypeVar("R", covariant=True)
 
+REPEATED = -1
+
 
 class Operation(Struct, Generic[R], gc=False, tag=True, omit_defaults=True):
     """One part of a commit, which gives an `R`."""
@@ -96,6 +98,8 @@ class Publish(Operation[int]):
     receipt: str = ""
     receipt_until: int = 0
     """Until then, the same topic and receipt publish nothing, and give the same answer."""
+    tells_repeat: bool = False
+    """They give `REPEATED` instead, as does a commit that is sent again."""
 
 
 class Subscribe(Operation[None]):

@@ -72,6 +72,9 @@ class Store(Protocol):
     def enlist(self, connection: Any, operations: Sequence[Operation[Any]]) -> list[Any]:
         """Apply operations in the open transaction of a caller's own blocking connection."""
 
+    async def identity(self) -> str:
+        """32 random hex digits, drawn when the store was made."""
+
     async def floor(self) -> int:
         """The highest stamp that was ever written."""
 
@@ -101,6 +104,9 @@ class Store(Protocol):
 
     async def inbox(self, key: str, limit: int) -> Inbox:
         """A bounded run of a key's oldest unread messages."""
+
+    async def unread(self, key: str) -> int:
+        """How many messages a key's inbox holds."""
 
     async def notes(self, key: str, topic: Topic, name: str | None, start: int) -> list[Note]:
         """A bounded run of one name's notes from position `start`, or with None all of a topic."""

@@ -139,6 +139,8 @@ class Publication(Struct, frozen=True):
     """If set, only subscriptions with the same one get it."""
     not_to: str = ""
     """A key that does not get it."""
+    overheard: bool = False
+    """It is a message, but subscriptions that take only broadcasts get it too."""
 
 
 class Subscription(Struct, frozen=True):

@@ -37,6 +37,15 @@ class Result(Struct, tag=True, omit_defaults=True):
     """It was never created, since its key or its `dedupe` id was taken."""
 
 
+class Foreign(Struct, frozen=True):
+    """What a publication was called as the CloudEvent that a link brought in."""
+
+    id: str
+    source: str
+    type: str
+    time: str
+
+
 class Published(Struct, tag=True, omit_defaults=True):
     id: str
     payload: Raw
@@ -44,6 +53,16 @@ class Published(Struct, tag=True, omit_defaults=True):
     """The name of the workflow that published it."""
     conversation: str = ""
     """That execution's correlation id."""
+    cause: str = ""
+    """The id of the entry that published it."""
+    foreign: Foreign | None = None
+    # The rest is for links, and `topics.publishing` fills it in.
+    topic: str = ""
+    correlation: str = ""
+    ttl_ms: int | None = None
+    """A broadcast has none."""
+    at: int = 0
+    """The time of its publication, which its stamp may be ahead of."""
 
     def subscription_in(self, message_id: str) -> str:
         return message_id[len(self.id) + 1 :]

@@ -88,6 +88,8 @@ class Topics:
             payload,
             instance.workflow.name,
             origin.correlation_id,
+            ids.entry_id(origin.stream_id, recorder.sequence),
+            at=recorder.now,
         )
         try:
             instance.effect(
@@ -132,12 +134,16 @@ def publishing(
     sealer: Sealer,
     conversation: str = "",
     not_to: str = "",
+    overheard: bool = False,
 ) -> Publish:
+    at = mail.at or physical_ms(stamp)
+    mail = replace(mail, topic=topic, correlation=correlation, ttl_ms=ttl_ms, at=at)
     body, broadcast = messages.encode(sealer.seal(mail)), ttl_ms is None
     expires_at = physical_ms(stamp) + ttl_ms if ttl_ms else 0
     return Publish(
         Publication(
-            mail.id, topic, correlation, stamp, body, expires_at, broadcast, conversation, not_to
+            *(mail.id, topic, correlation, stamp, body),
+            *(expires_at, broadcast, conversation, not_to, overheard),
         )
     )
 

@@ -55,6 +55,8 @@ CREATE TABLE perdure_dead_letters (
         letter TEXT NOT NULL UNIQUE,
         body   BLOB NOT NULL
     );
+CREATE TABLE perdure_identity (id TEXT NOT NULL);
+INSERT INTO "perdure_identity" VALUES('a90e4c17d3b2486f9c5e02f8b6d1e734');
 CREATE TABLE perdure_inbox (
         id         INTEGER PRIMARY KEY,
         recipient  TEXT NOT NULL,  -- a key, so that mail needs no moving between generations

@@ -63,7 +63,7 @@ class PostgresStore:
         database = Database(Address.parse(url))
         connection = await database.connect()
         try:
-            with database.translating():
+            with database.translating(), database.watching(connection):
                 await schema.prepare(database, connection, create)
                 query = guests.IDENTITY.format(schema=database.address.schema)
                 identity = await connection.fetchval(query)
@@ -119,6 +119,10 @@ class PostgresStore:
     def enlist(self, connection: object, operations: Sequence[Operation[Any]]) -> list[Any]:
         return guests.enlist(connection, self._database.address, self._identity, operations)
 
+    async def identity(self) -> str:
+        query = f"SELECT replace(store::text, '-', '') FROM {self._schema}.format"
+        return str((await self._readers.fetch(query))[0][0])
+
     async def floor(self) -> int:
         return int((await self._call("read_floor()"))[0][0])
 
@@ -171,6 +175,11 @@ class PostgresStore:
             if body is not None
         ]
         return Inbox(messages, more=len(messages) < len(rows))
+
+    async def unread(self, key: str) -> int:
+        schema = self._schema
+        query = f"SELECT count(*) FROM {schema}.inbox WHERE {schema}.same(recipient, $1)"
+        return int((await self._readers.fetch(query, key, patient=True))[0][0])
 
     async def notes(self, key: str, topic: Topic, name: str | None, start: int) -> list[Note]:
         rows = await self._call("read_notes($1, $2, $3, $4)", key, topic, name, start)

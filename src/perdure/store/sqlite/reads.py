@@ -50,6 +50,10 @@ _OUTLOOK = f"""
 """
 
 
+def identity(db: sqlite3.Connection) -> str:
+    return str(db.execute("SELECT id FROM perdure_identity").fetchone()[0])
+
+
 def floor(db: sqlite3.Connection) -> int:
     highest: int | None = db.execute(
         """
@@ -189,6 +193,11 @@ def inbox(db: sqlite3.Connection, key: str, limit: int) -> Inbox:
         messages.append(Message(message_id, addressee, hlc, body, bool(urgent)))
         size += len(body)
     return Inbox(messages, more=False)
+
+
+def unread(db: sqlite3.Connection, key: str) -> int:
+    query = "SELECT count(*) FROM perdure_inbox WHERE recipient = ?"
+    return int(db.execute(query, (key,)).fetchone()[0])
 
 
 def notes(

@@ -233,6 +233,8 @@ _SCHEMA = (
     # The highest stamp outside the streams that have an owner.
     "CREATE TABLE perdure_clock (floor INTEGER NOT NULL)",
     "INSERT INTO perdure_clock VALUES (0)",
+    "CREATE TABLE perdure_identity (id TEXT NOT NULL)",
+    "INSERT INTO perdure_identity VALUES (lower(hex(randomblob(16))))",
     f"PRAGMA application_id = {APPLICATION_ID}",
     f"PRAGMA user_version = {FORMAT_VERSION}",
 )

@@ -65,6 +65,9 @@ class SqliteStore:
         with borrowed(connection, self._database) as db:
             return self._apply(db, operations)
 
+    async def identity(self) -> str:
+        return await self._database.read(reads.identity)
+
     async def floor(self) -> int:
         return await self._database.read(reads.floor)
 
@@ -97,6 +100,9 @@ class SqliteStore:
 
     async def inbox(self, key: str, limit: int) -> Inbox:
         return await self._database.read(lambda db: reads.inbox(db, key, limit))
+
+    async def unread(self, key: str) -> int:
+        return await self._database.aside(lambda db: reads.unread(db, key))
 
     async def notes(self, key: str, topic: Topic, name: str | None, start: int) -> list[Note]:
         return await self._database.read(lambda db: reads.notes(db, key, topic, name, start))

@@ -8,6 +8,8 @@ import sqlite3
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from msgspec.structs import replace
+
 from perdure.clock import physical_ms
 from perdure.store import operations as op
 from perdure.store.records import READY, TAP, Message, Publication, Subscription
@@ -26,13 +28,15 @@ class _Taker(NamedTuple):
 
 def publish(tx: Transaction, publish: op.Publish) -> int:
     publication = publish.publication
+    if publication.broadcast and not publish.receipt and not _may_be_heard(tx, publication.topic):
+        return 0
     now, name = physical_ms(publication.hlc), (publication.topic, publish.receipt)
     _sweep(tx, now)
     if not publish.receipt:
         return _spread(tx, publication, now)
     query = "SELECT takers FROM perdure_receipts WHERE topic = ? AND publication = ? AND until > ?"
     for (takers,) in tx.run(query, (*name, now)).fetchall():
-        return int(takers)
+        return op.REPEATED if publish.tells_repeat else int(takers)
     takers = _spread(tx, publication, now)
     query = "INSERT OR REPLACE INTO perdure_receipts VALUES (?, ?, ?, ?)"
     tx.run(query, (*name, publish.receipt_until, takers))
@@ -130,6 +134,11 @@ def waiting(
     return [Subscription(*row) for row in db.execute(f"{query} ORDER BY id", values)]
 
 
+def _may_be_heard(tx: Transaction, topic: str) -> bool:
+    query = "SELECT 1 FROM perdure_subscriptions WHERE NOT served AND topic IN (?, ?) LIMIT 1"
+    return tx.run(query, (topic, TAP)).fetchone() is not None
+
+
 def _spread(tx: Transaction, it: Publication, now: int) -> int:
     query = """
         SELECT key, name, min(id) FROM perdure_subscriptions
@@ -139,6 +148,10 @@ def _spread(tx: Transaction, it: Publication, now: int) -> int:
         [] if it.conversation else tx.run(query, (TAP, it.not_to, it.topic)).fetchall()
     ):
         tx.do(op.Post(Message(f"{it.id} {name}", key, it.hlc, it.body)))
+    if it.overheard:
+        heard = replace(it, broadcast=True)
+        for taker in _matching(tx, heard, "broadcast", -1):
+            _give(tx, heard, taker)
     return _offer(tx, it, now)
 
 

@@ -26,7 +26,7 @@ BEGIN
     SELECT takers INTO _takers FROM receipts
     WHERE same(topic, _topic) AND same(publication, _receipt) AND until - _now > 0;
     IF FOUND THEN
-        RETURN _takers;
+        RETURN CASE WHEN _op ? 'tells_repeat' THEN -1 ELSE _takers END;
     END IF;
     _it := (
         NULL::bigint, _given ->> 'id', _topic, _given ->> 'correlation', (_given -> 'hlc')::bigint,
@@ -35,6 +35,9 @@ BEGIN
     )::published;
     IF _it.conversation = '' THEN
         PERFORM give(_it, true, tap) FROM taps(_topic) AS tap WHERE tap.key != _given ->> 'not_to';
+    END IF;
+    IF (_given -> 'overheard')::boolean THEN
+        PERFORM give(_it, true, it) FROM matching(_it, true, '', NULL) AS it WHERE it.broadcast;
     END IF;
     _takers := offer(_it, _now, false, _broadcast, _given ->> 'not_to');
     IF _receipt IS NOT NULL THEN
