@@ -119,7 +119,9 @@ BEGIN
         INSERT INTO inbox
         SELECT position, :LATE_ARRIVALS, addressee || chr(10) || message_id, addressee, hlc,
                false, body
-        FROM late ON CONFLICT DO NOTHING;
+        FROM late
+        ON CONFLICT (brief(recipient), brief(message_id), brief(addressee)) DO UPDATE
+        SET position = excluded.position, hlc = excluded.hlc, body = excluded.body;
         PERFORM flag(latest(:LATE_ARRIVALS)), hint('work');
     END IF;
 END $$;
