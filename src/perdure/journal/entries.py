@@ -5,6 +5,7 @@ A stored entry is one line: its hash in hex, a space, and the JSON array
 The hash is SHA-256 over the previous hash in hex, followed by that array.
 """
 
+from binascii import hexlify
 from collections.abc import Iterable
 from hashlib import sha256
 from typing import Any, Generic, TypeVar
@@ -22,6 +23,7 @@ HASH_LENGTH = len(GENESIS)
 E = TypeVar("E", bound=Event, covariant=True)
 
 _encode = msgspec.json.Encoder().encode
+_new_hasher = sha256().copy  # cheaper than having OpenSSL set one up
 
 
 class Origin(Struct, frozen=True, gc=False):
@@ -64,7 +66,9 @@ class Problem(Struct, frozen=True):
 def seal(previous: bytes, fields: tuple[object, ...]) -> bytes:
     """The line that stores an entry's fields after the entry whose hash is `previous`."""
     body = _encode(fields)
-    return b"%s %s" % (sha256(previous + body).hexdigest().encode(), body)
+    hasher = _new_hasher()
+    hasher.update(previous + body)
+    return hexlify(hasher.digest()) + b" " + body
 
 
 def hash_of(previous: str, entry: Entry[Event]) -> str:

@@ -67,7 +67,7 @@ def encode(value: object, what: str) -> Raw:
         return _NULL
     try:
         data = _encoder.encode(value)
-        if b"null" in data:
+        if data.find(b"null") >= 0:  # `in` first tries it as a number, which is slow
             _refuse_lossy(value)
         if len(data) <= LARGEST_PAYLOAD:
             # A user's own Raw may be malformed, span lines, or be spelled as no export spells it.

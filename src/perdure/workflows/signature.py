@@ -17,6 +17,8 @@ from perdure.journal.values import Codec
 
 Arguments = tuple[Sequence[Any], Mapping[str, Any]]
 
+_LOOSE = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
+
 
 class Signature:
     def __init__(self, fn: Callable[..., Any], label: str, scope: Mapping[str, Any]) -> None:
@@ -31,6 +33,11 @@ class Signature:
         self._parameters = self._signature.parameters
         self._names = tuple(self._parameters)
         self._required = sum(it.default is Parameter.empty for it in self._parameters.values())
+        self._optional = [
+            name
+            for name, it in self._parameters.items()
+            if it.default is not Parameter.empty or it.kind in _LOOSE
+        ]
         self._simple = all(
             parameter.kind is Parameter.POSITIONAL_OR_KEYWORD
             for parameter in self._parameters.values()
@@ -51,9 +58,8 @@ class Signature:
         if not self._parameters:
             return None
         first, *rest = self._parameters.values()
-        loose = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
-        needed = [it for it in rest if it.default is Parameter.empty and it.kind not in loose]
-        if needed or first.kind in loose:
+        needed = [it for it in rest if it.default is Parameter.empty and it.kind not in _LOOSE]
+        if needed or first.kind in _LOOSE:
             raise UsageError(
                 f"{giver} gives the {self._label} only {what}, as its first parameter. "
                 f"Any other needs a default. {self._usage}"
@@ -105,7 +111,10 @@ class Signature:
             fields = msgspec.structs.asdict(codec.decode(raw))
         except BadValue as error:
             raise BadValue(f"{error} {self._usage}") from None
-        return {name: value for name, value in fields.items() if value is not UNSET}
+        for name in self._optional:
+            if fields[name] is UNSET:
+                del fields[name]
+        return fields
 
     @cached_property
     def _input(self) -> Codec[msgspec.Struct]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from perdure.clock import physical_ms
 from perdure.store import operations as op
 from perdure.store.operations import Refusal, Taken
-from perdure.store.records import INCIDENT, ORPHANED, READY, Chunk
+from perdure.store.records import INCIDENT, ORPHANED, READY, Chunk, Head
 from perdure.store.sqlite import letters, mail, nodes, queues, reads, schedules, topics
 from perdure.store.sqlite.mail import HAS_MAIL
 from perdure.store.sqlite.transaction import Handlers, Transaction
@@ -31,7 +31,7 @@ def _write(tx: Transaction, write: op.Write) -> int | Refusal | Taken:
     for chunk in write.chunks:
         tx.run(
             "INSERT INTO perdure_chunks (stream, sequence, body) VALUES (?, ?, ?)",
-            (row, chunk.sequence, chunk.body),
+            (row, chunk.sequence, bytearray(chunk.body)),
         )
     if write.labels:
         _label(tx, row, write.labels)
@@ -51,7 +51,7 @@ def _write(tx: Transaction, write: op.Write) -> int | Refusal | Taken:
 
 
 def _create(tx: Transaction, write: op.Write) -> int | Refusal | Taken:
-    name, head = write.identity, write.head
+    name = write.identity
     if write.owner is not None and not nodes.is_member(tx, write.owner):
         return Refusal.FENCED
     later = "SELECT 1 FROM perdure_streams WHERE key = ? AND generation >= ?"
@@ -68,7 +68,7 @@ def _create(tx: Transaction, write: op.Write) -> int | Refusal | Taken:
         """,
         (
             *(name.key, name.generation, name.kind, name.route, write.created_at),
-            *(head.length, head.size, head.hash, head.hlc, head.status),
+            *_columns(write.head),
             *(write.owner, write.epoch, write.placement is not None),
         ),
     )
@@ -78,15 +78,20 @@ def _create(tx: Transaction, write: op.Write) -> int | Refusal | Taken:
 
 def _append(tx: Transaction, write: op.Write) -> int | Refusal:
     assert write.row is not None
-    head, fence = write.head, (write.row, write.owner, write.epoch, write.start)
+    fence = (write.row, write.owner, write.epoch, write.start)
     if write.departure is not None and write.departure.yields and _overtaken(tx, write, fence):
         return Refusal.FENCED
     cursor = tx.run(
         "UPDATE perdure_streams SET length = ?, size = ?, hash = ?, hlc = ?, status = ? "
         f"WHERE {_FENCE}",
-        (head.length, head.size, head.hash, head.hlc, head.status, *fence),
+        _columns(write.head) + fence,
     )
     return write.row if cursor.rowcount else Refusal.FENCED
+
+
+def _columns(head: Head) -> tuple[object, ...]:
+    """sqlite3 binds a `bytearray` or a plain `str` at once, and seeks an adapter for others."""
+    return head.length, head.size, bytearray(head.hash), head.hlc, str(head.status)
 
 
 def _overtaken(tx: Transaction, write: op.Write, fence: tuple[object, ...]) -> bool:
