@@ -55,7 +55,7 @@ class Variables(dict[str, Any]):
 
     def __getitem__(self, name: str) -> Any:
         value = super().__getitem__(name)
-        if isinstance(value, list | dict) and value is self._shared.get(name):
+        if isinstance(value, (list, dict)) and value is self._shared.get(name):
             value = self[name] = copy.deepcopy(value)
         return value
 

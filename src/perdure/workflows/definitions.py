@@ -8,6 +8,8 @@ from collections.abc import Callable, Coroutine, Generator, Iterable, Mapping, S
 from dataclasses import dataclass, field
 from typing import Any, Generic, ParamSpec, Protocol, Self, TypedDict, TypeVar, Unpack, overload
 
+from msgspec import Struct
+
 from perdure.clock import Duration, to_ms
 from perdure.clock.cron import Cron
 from perdure.errors import BadValue, UsageError
@@ -105,8 +107,7 @@ class Definition(Generic[P, R]):
         raise NotImplementedError
 
 
-@dataclass
-class Body:
+class Body(Struct):
     """What a step runs. All its `options` share one, so a test can swap it for them all."""
 
     fn: Callable[..., Any]

@@ -64,6 +64,8 @@ class Binding:
     handlers: Mapping[str, Handler] = field(default_factory=dict)
     policy: Policy = field(default_factory=Policy)
     secrets: Mapping[str, str] = field(default_factory=dict, repr=False)
+    _bodies: dict[int, Body] = field(default_factory=dict, init=False, repr=False, compare=False)
+    """By each handler's identity, since one may have no hash."""
 
     def handler(self, node: Node) -> Handler | None:
         if not node.type and node.kind != "job":
@@ -82,7 +84,7 @@ class Binding:
         if handler is None:
             body = Body(functools.partial(self._by_itself, node, variables, progress), False)
             return _JobStep(node, body, retry)
-        own = handler.body if isinstance(handler, Step) else Body(handler, not _is_async(handler))
+        own = self._body_of(handler)
         call = self._by_function if own.threaded else self._by_coroutine
         body = Body(functools.partial(call, own.fn, node, variables), own.threaded)
         if not isinstance(handler, Step):
@@ -91,6 +93,13 @@ class Binding:
         step.timeout_ms, step.heartbeat_ms = handler.timeout_ms, handler.heartbeat_ms
         step.transactional = handler.transactional
         return step
+
+    def _body_of(self, handler: Handler) -> Body:
+        if isinstance(handler, Step):
+            return handler.body
+        if id(handler) not in self._bodies:
+            self._bodies[id(handler)] = Body(handler, not _is_async(handler))
+        return self._bodies[id(handler)]
 
     def _job(self, node: Node, variables: Values) -> Job:
         more = performing.job_fields(node.action, self.secrets) if node.action else {}

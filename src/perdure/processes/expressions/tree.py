@@ -46,7 +46,7 @@ class Run(Budget):
 
     def _given(self, name: str) -> Any:
         value = self.variables.get(name, _UNSET)
-        if self.copying and isinstance(value, list | dict):
+        if self.copying and isinstance(value, (list, dict)):
             if name not in self.copies:
                 self.copies[name] = export(self, value)
             return self.copies[name]
@@ -65,9 +65,11 @@ class Run(Budget):
 
     def changes(self) -> dict[str, Any]:
         """A variable cannot be taken out of an instance, so one that was removed becomes null."""
-        copies = {name: export(self, copy) for name, copy in self.copies.items()}
-        # `repr`, since 1 == True
-        changed = {k: copy for k, copy in copies.items() if repr(copy) != repr(self.variables[k])}
+        changed = {}
+        for name, copy in self.copies.items():
+            copy = export(self, copy)
+            if repr(copy) != repr(self.variables[name]):  # `repr`, since 1 == True
+                changed[name] = copy
         for name, value in self.written.items():
             if value is not _UNSET or name in self.variables:
                 changed[export(self, name)] = None if value is _UNSET else export(self, value)

@@ -85,7 +85,7 @@ def weigh(run: Budget, value: Any, depth: int = 0) -> None:
 
 def built(run: Budget, value: Any) -> Any:
     """Pay for a new string, list or object."""
-    if isinstance(value, str | list | tuple | dict):
+    if isinstance(value, (str, list, tuple, dict)):
         run.check_size(len(value))
         run.charge(len(value) // (32 if isinstance(value, str) else 4))
     return value
@@ -201,7 +201,7 @@ def export(run: Budget, value: Any, depth: int = 0) -> Any:
     if isinstance(value, str):
         run.charge_for(value)
         return storable(value)
-    if value is None or isinstance(value, bool | int | float):
+    if value is None or isinstance(value, (int, float)):
         return bounded(value)
     if depth >= MAX_NESTING:
         raise ExpressionError(

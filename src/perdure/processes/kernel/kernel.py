@@ -87,20 +87,20 @@ class Kernel:
         run, wait = self.run, self.state.waits[wait_id]
         token = self.state.tokens[wait.token]
         self._allow_work()
-        if isinstance(wait, (Timer, Receive)):
+        if type(wait) is Timer or type(wait) is Receive:
             catching.happened(run, wait, value)
             return
         run.drop(wait)
-        if isinstance(wait, Child):
+        if type(wait) is Child:
             token.result = self._returned(wait, value)
             run.then(token, "finish")
             return
-        reply: Reply = Reply(value, progress=wait.progress) if isinstance(wait, Ask) else value
+        reply: Reply = Reply(value, progress=wait.progress) if type(wait) is Ask else value
         token.result = token.result | reply.variables
         if reply.question is not None:  # its progress counts only once the person agrees
             run.wait(Ask(run.new_id(), token.id, wait.node, reply.question, reply.progress))
         else:
-            once = isinstance(wait, Ask) and wait.question.once
+            once = type(wait) is Ask and wait.question.once
             token.rewind = (token.rewind or [token.progress]) if once else []
             token.progress = reply.progress
             run.then(token, "finish" if reply.progress is None else "work")
@@ -112,7 +112,7 @@ class Kernel:
         token = self.state.tokens[wait.token]
         if token.rewind:
             token.progress = token.rewind.pop()
-        if isinstance(wait, Child) and wait.hands_back and isinstance(error, BpmnError):
+        if type(wait) is Child and wait.hands_back and isinstance(error, BpmnError):
             error = self._mapped_error(wait, error)
         throwing.fail(self.run, token, error)
 

@@ -133,29 +133,29 @@ class Run:
         self.announce(wait)
 
     def announce(self, wait: Wait) -> None:
-        if isinstance(wait, Watch):
+        if type(wait) is Watch:
             self.watches[wait.id] = self.stale[wait.id] = wait
             for key in self._watched_by(wait):
                 self._watchers[key][wait.id] = wait
-        elif isinstance(wait, Incident):
+        elif type(wait) is Incident:
             self.incidents[wait.id] = wait
         else:
-            if isinstance(wait, Receive) and wait.broadcast:
+            if type(wait) is Receive and wait.broadcast:
                 self.signals[wait.name][wait.id] = wait
             self.host.open(wait)
 
     def drop(self, wait: Wait) -> None:
         del self.state.waits[wait.id]
         del self.state.tokens[wait.token].waits[wait.id]
-        if isinstance(wait, Watch):
+        if type(wait) is Watch:
             del self.watches[wait.id]
             self.stale.pop(wait.id, None)
             for key in self._watched_by(wait):
                 _unlist(self._watchers, key, wait)
-        elif isinstance(wait, Incident):
+        elif type(wait) is Incident:
             del self.incidents[wait.id]
         else:
-            if isinstance(wait, Receive) and wait.broadcast:
+            if type(wait) is Receive and wait.broadcast:
                 _unlist(self.signals, wait.name, wait)
             self.host.close(wait)
 
@@ -191,16 +191,17 @@ class Run:
 
     def assign(self, token: Token, values: Values) -> None:
         """Set each variable in the nearest scope that has it, or else in the process."""
-        *inner, root = self.ancestry(token)
         for name in self.process.constants:
-            if name in values and values[name] != root.variables.get(name):
+            if name in values and values[name] != self.ancestry(token)[-1].variables.get(name):
                 raise ProcessError(f"{name} is a constant, so nothing may change it.")
-        for holder in inner:
+        holder = token
+        while holder.parent is not None:
             if (declared := self._locals(holder)) or holder.variables:
                 own = {it: values[it] for it in values if it in holder.variables or it in declared}
                 values = {it: values[it] for it in values if it not in own}
                 self.store(holder, own)
-        self.store(root, values)
+            holder = self.state.tokens[holder.parent]
+        self.store(holder, values)
 
     def _locals(self, token: Token) -> tuple[str, ...]:
         node = self.node(token)

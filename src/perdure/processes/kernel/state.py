@@ -3,7 +3,7 @@
 Values are shared between tokens and with the host, so none is ever changed in place.
 """
 
-from typing import Any, Literal
+from typing import Any, Literal, final
 
 from msgspec import Struct
 
@@ -89,21 +89,26 @@ class Token(Struct, omit_defaults=True, eq=False, gc=False):  # tokens refer to 
 
 
 class Waiting(Struct, tag=True, omit_defaults=True, eq=False, gc=False):
+    """Its kinds are final, so `type` tells them apart. `isinstance` is slow for a struct."""
+
     id: int
     token: int
     node: str
     """The token's own node, or that of an event which it listens for."""
 
 
+@final
 class Invoke(Waiting):
     attempts: int
 
 
+@final
 class Ask(Waiting):
     question: Question
     progress: Any = None
 
 
+@final
 class Child(Waiting):
     process: str
     variables: Values
@@ -120,22 +125,26 @@ class Listening(Waiting):
     """It can fire more than once."""
 
 
+@final
 class Timer(Listening):
     due: int
     expression: str
     since: int
 
 
+@final
 class Receive(Listening):
     name: str
     correlation: str
     broadcast: bool
 
 
+@final
 class Watch(Listening):
     held: bool = False
 
 
+@final
 class Incident(Waiting):
     reason: str
 
