@@ -11,6 +11,8 @@ class Actor:
     """The state of one stream while it is in memory. It may run ahead of the store, but must
     let nothing out before `after_commit`."""
 
+    __slots__ = ()
+
     def forestall(self, entries: Sequence[Entry[Event]], first: Message) -> bool:
         """End the stream without restoring it, if its first mail calls for that.
 
@@ -43,6 +45,9 @@ class Actor:
 
     def close(self) -> None:
         """Stop everything, and record nothing."""
+
+    def dispose(self) -> None:
+        """Its stream's end is durable. Undo reference cycles, so that it is freed at once."""
 
     @property
     def busy(self) -> bool:

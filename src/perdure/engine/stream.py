@@ -14,7 +14,6 @@ from perdure.engine.history import Kind
 from perdure.engine.limits import Limits
 from perdure.engine.tail import Tail
 from perdure.errors import CodecError, StoreDamaged, UsageError
-from perdure.journal.entries import Origin
 from perdure.journal.events import Event
 from perdure.journal.sealing import Sealer
 from perdure.store.operations import Departure, Effect, Keep, Refusal, Write
@@ -58,6 +57,13 @@ class Host:
 
 
 class Stream(Tail):
+    # Without slots, every attribute of an object that has 30 or more is slow.
+    __slots__ = (
+        "_afterword", "_consumed", "_creation", "_effects", "_finished", "_host", "_in_flight",
+        "_last_event", "_progressed", "_queued", "_read", "actor", "authority", "behind", "crashes",
+        "departure", "epoch", "identity", "in_hand", "read_until", "row",
+    )  # fmt: skip
+
     def __init__(
         self, host: Host, identity: Identity, kind: Kind, record: StreamRecord | None = None
     ) -> None:
@@ -76,6 +82,7 @@ class Stream(Tail):
         self._last_event: Event | None = None
         self._afterword: Effect | None = None
         self._host = host
+        self._finished = _NOBODY
         self._queued = False
         self._effects: list[Effect] = []
         self._consumed: list[str] | None = None
@@ -105,18 +112,11 @@ class Stream(Tail):
         """The event that closed the stream, once that is durable."""
         return self._last_event if self.authority is Authority.RETIRED else None
 
-    @property
-    def full(self) -> bool:
+    def is_full(self) -> bool:
         limits = self._host.limits
         return self.length >= limits.journal_entries or self.size >= limits.journal_bytes
 
     # For the actor
-
-    def append(self, event: Event, cause: int | str, now: int, origin: Origin | None = None) -> int:
-        sequence = Tail.append(self, event, cause, now, origin)
-        if not self._queued:
-            self.touch()
-        return sequence
 
     def touch(self) -> None:
         """Ask for a place in the next commit."""
@@ -159,6 +159,7 @@ class Stream(Tail):
             self._afterword = afterword
             self.send(afterword)
         self._last_event = None if successor else last_event
+        self._finished = self.actor
         self._depart(Departure(closed=True, yields=yields, successor=successor, carried=carried))
 
     def hold(self, hold: Hold) -> None:
@@ -247,7 +248,7 @@ class Stream(Tail):
         if not self._queued:
             return None  # a transactional step has taken it ahead of its turn
         if self.authority is Authority.ACTIVE_OWNER:
-            if self._host.owner is not None and self.full:
+            if self._host.owner is not None and self.is_full():
                 self.hold(self.limit_hold())
             if self.may_start:
                 self._let_actor_start()
@@ -288,7 +289,7 @@ class Stream(Tail):
     def settle(self, result: int | Refusal) -> None:
         write, self._in_flight = self._in_flight, None
         assert write is not None
-        if isinstance(result, Refusal):
+        if not isinstance(result, int):
             self._answer(result)
             self.drop()
             return
@@ -311,6 +312,8 @@ class Stream(Tail):
             self.actor.after_commit()
         elif self.authority is Authority.HANDOFF_PENDING:
             self.authority = authority.after(self.authority, Trigger.CONFIRM)
+            finished, self._finished = self._finished, _NOBODY
+            finished.dispose()
             self._host.on_gone(self)
 
     def fail(self, error: BaseException) -> None:

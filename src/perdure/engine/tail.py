@@ -12,6 +12,11 @@ _CHUNK_BYTES = 256 * 1024
 
 
 class Tail:
+    __slots__ = (
+        "_clock", "_lines", "created_at", "filing", "hash", "hlc", "kind", "length", "sealer",
+        "size", "status",
+    )  # fmt: skip
+
     def __init__(
         self, kind: Kind, clock: HybridClock, sealer: Sealer, head: Head | None = None
     ) -> None:
@@ -48,6 +53,8 @@ class Tail:
             event = self.sealer.seal(event)
         fields = (sequence, hlc, now, cause, event)
         line = seal(self.hash, fields if origin is None else (*fields, origin))
+        if not self._lines:
+            self.touch()
         self._lines.append(line)
         self.length = sequence + 1
         self.size += len(line)
@@ -55,6 +62,9 @@ class Tail:
         self.hlc = hlc
         self.status = self.kind.transitions[self.status].get(type(event), self.status)
         return sequence
+
+    def touch(self) -> None:
+        """There is something new to store."""
 
     def rewind(self, head: Head) -> None:
         """Forget the entries after `head`. None of them may have been cut yet."""

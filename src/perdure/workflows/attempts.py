@@ -71,18 +71,13 @@ class Attempt:
     After a time-out or `stop`, a body that ends all the same is reported once more.
     """
 
-    stopped = False
-    ended = False
     last_heartbeat: Raw | None = None
     waiting = False
     """For a thread or for the transaction. A node that drains does not wait for such attempts."""
     _slot: Slot | None = None
     _in_thread = False
-    _deadline: Alarm | None = None
-    _silence: Alarm | None = None
     _heard_at = 0
     _detail = _sent = Raw()
-    _beat_queued = False
 
     def __init__(
         self,
@@ -95,6 +90,9 @@ class Attempt:
         report: Report,
     ) -> None:
         """`arguments` are those of `packed`, if they have been decoded and never used."""
+        self.stopped = self.ended = self._beat_queued = False
+        self._deadline: Alarm | None = None
+        self._silence: Alarm | None = None
         self.info = info
         self.stream = stream
         self.engine = runner.node.engine
@@ -104,7 +102,7 @@ class Attempt:
         self._arguments = arguments
         self._report = report
         runner.tasks[self] = self.engine.loop.create_task(
-            self._run(), context=runner.context.copy()
+            self._run(), name=step.label, context=runner.context.copy()
         )
 
     def stop(self) -> None:

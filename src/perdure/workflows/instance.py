@@ -7,7 +7,7 @@ waits, and then record either that wait or the end.
 import asyncio
 import contextvars
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, cast
 
 from msgspec import Raw, Struct
@@ -47,6 +47,15 @@ _SPINNING = Hold(
 
 
 class Instance(Actor):
+    # Without slots, every attribute of an object that has 30 or more is slow.
+    __slots__ = (
+        "_alarm", "_cancel", "_deadline", "_ending", "_main", "_outgoing", "_restoring",
+        "_started_at", "_winding_down", "agenda", "clock", "generation", "impasse", "invocations",
+        "key", "loop", "on_dispose", "origin", "patches", "promises", "recorder", "replaying",
+        "runner", "signals", "source", "started", "stream", "summarise", "timers", "topics",
+        "workflow",
+    )  # fmt: skip
+
     origin: Origin
     started: events.ExecutionStarted
     _main: asyncio.Task[None]
@@ -60,7 +69,7 @@ class Instance(Actor):
         self.runner = runner
         self.clock = runner.node.engine.clock
         self.loop = WorkflowLoop(self)  # type: ignore[abstract]  # the rest is refused
-        self.recorder = Recorder(stream, self.loop)
+        self.recorder = Recorder(stream, self.loop, self._waiting_line)
         self.promises = Promises()
         self.agenda = Agenda()
         self.invocations = Invocations(self)
@@ -73,7 +82,7 @@ class Instance(Actor):
         self.summarise = announcements.no_summary
         self.patches: dict[str, bool] = {}
         self.replaying = False
-        self.recorder.where = lambda: waiting_line(workflow.fn, getattr(self, "_main", None))
+        self.on_dispose: Callable[[], None] | None = None
         self._cancel: events.CancelRequested | None = None
         self._deadline: int | None = None
         self._started_at = 0
@@ -175,6 +184,14 @@ class Instance(Actor):
         self.loop.tear_down()
         self.invocations.stop_all()
 
+    def dispose(self) -> None:
+        # The parts keep their way back here, which a step that reports late still needs.
+        if self.on_dispose is not None:
+            self.on_dispose()
+        self.recorder.dispose()
+        del self.loop, self.invocations, self.timers, self.signals, self.topics
+        del self._main, self.on_dispose
+
     @property
     def busy(self) -> bool:
         calls = self.invocations.in_flight.values()
@@ -234,8 +251,12 @@ class Instance(Actor):
 
     # Inside
 
+    def _waiting_line(self) -> str | None:
+        return waiting_line(self.workflow.fn, getattr(self, "_main", None))
+
     def _apply(self, event: Event, sequence: int, cause: int | str, time: int) -> None:
-        self.loop.seconds = max(self.loop.seconds, (time - self._started_at) / 1000)
+        if (seconds := (time - self._started_at) / 1000) > self.loop.seconds:
+            self.loop.seconds = seconds
         self._react(event, sequence, cause)
 
     def _react(self, event: Event | None, sequence: int, cause: int | str) -> None:

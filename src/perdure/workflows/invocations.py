@@ -104,7 +104,7 @@ class Invocations:
     def schedule(
         self, target: Definition[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]
     ) -> Invocation:
-        instance, signature = self._instance, target.signature
+        instance, recorder, signature = self._instance, self._instance.recorder, target.signature
         signature.check()
         packed = signature.pack(args, kwargs)
         arguments = signature.unpack(packed)
@@ -117,10 +117,10 @@ class Invocations:
         child_key = ids.child_key(instance.key, position, instance.generation) if is_child else None
         policy = ONE_ATTEMPT if target.retry is None else target.retry.policy
         command = InvokeScheduled(position, target.kind, target.name, packed, policy, child_key)
-        same = None if instance.recorder.live else functools.partial(_same_call, target)
-        policy = instance.recorder.act(command, same).retry_policy
+        same = None if recorder.live else functools.partial(_same_call, target)
+        policy = recorder.act(command, same).retry_policy
         invocation = self.open[position] = self.ready[position] = Invocation(
-            position, target, packed, arguments, policy, child_key, instance.recorder.sequence
+            position, target, packed, arguments, policy, child_key, recorder.sequence
         )
         instance.promises.open(position)
         return invocation
@@ -274,7 +274,7 @@ class Invocations:
             invocation.running = Attempt(
                 instance.runner,
                 instance.stream,
-                cast(Step[..., Any], invocation.target),
+                cast("Step[..., Any]", invocation.target),
                 invocation.input,
                 arguments,
                 info,

@@ -53,7 +53,8 @@ def is_input(event: Event) -> bool:
 
 
 class Recorder:
-    def __init__(self, stream: Stream, loop: WorkflowLoop) -> None:
+    def __init__(self, stream: Stream, loop: WorkflowLoop, where: Callable[[], str | None]) -> None:
+        """`where` finds the line at which the code is waiting."""
         self.live = True
         self.blocked = False
         self.now = 0
@@ -66,8 +67,7 @@ class Recorder:
         self.difference: Difference | None = None
         self.patches: dict[int, str] = {}
         """The patches that the journal has taken, by position."""
-        self.where: Callable[[], str | None] = lambda: None
-        """Finds the line at which the code is waiting."""
+        self._where = where
         self._stream = stream
         self._loop = loop
         self._history: Sequence[Entry[Event]] = ()
@@ -109,7 +109,7 @@ class Recorder:
             raise Halted
         if self.live:
             # The end always fits. It may have been put off for mail, which replay could not repeat.
-            if self._stream.full and not isinstance(command, events.Terminal):
+            if self._stream.is_full() and not isinstance(command, events.Terminal):
                 self.halt(self._stream.limit_hold())
             cause = self.cause if cause is None else cause
             try:
@@ -156,7 +156,7 @@ class Recorder:
         )
 
     def unfit(self, why: str, sequence: int | None = None) -> NoReturn:
-        source = running_line() or self.where()
+        source = running_line() or self._where()
         self.difference = self.difference or Difference(
             self.cause if sequence is None else sequence, why, source
         )
@@ -173,6 +173,9 @@ class Recorder:
 
     def halt_for(self, error: CodecError) -> NoReturn:
         self.halt(Hold(CODEC, str(error)))
+
+    def dispose(self) -> None:
+        del self._loop, self._where
 
     def _peek(self) -> Entry[Event] | None:
         while self._next < len(self._history):

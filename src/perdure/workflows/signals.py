@@ -1,7 +1,7 @@
 """Signals: buffered when they are delivered, and received oldest first for each name."""
 
 import asyncio
-from collections import Counter, defaultdict, deque
+from collections import defaultdict, deque
 from typing import TYPE_CHECKING, NamedTuple
 
 from perdure.journal.events import SignalDelivered, SignalReceived
@@ -22,7 +22,7 @@ class Signals:
         self.unanswered: dict[str, None] = {}
         """The requests that the code has received and not replied to."""
         self._instance = instance
-        self._counts: Counter[str] = Counter()
+        self._counts: defaultdict[str, int] = defaultdict(int)
         self._seen: set[str] = set()
         self._buffered: defaultdict[str, deque[_Delivery]] = defaultdict(deque)
         self._waits: defaultdict[str, dict[int, asyncio.Future[SignalDelivered]]] = defaultdict(

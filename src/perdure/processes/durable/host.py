@@ -45,6 +45,7 @@ class EngineHost:
         self._binding = binding
         self._undo: dict[int, Callable[[], None]] = {}
         self._time = (-1, 0)
+        instance.on_dispose = self._dispose
 
     # For the kernel
 
@@ -59,15 +60,14 @@ class EngineHost:
 
     def open(self, wait: HostWait) -> None:
         try:
-            match wait:
-                case Timer():
-                    self._undo[wait.id] = self._set_timer(wait)
-                case Receive() | Ask():
-                    self._undo[wait.id] = self._subscribe(wait)
-                case _ if self.deferred is not None:
-                    self.deferred[wait.id] = wait
-                case _:
-                    self._undo[wait.id] = self._start(wait)
+            if type(wait) is Timer:
+                self._undo[wait.id] = self._set_timer(wait)
+            elif type(wait) is Receive or type(wait) is Ask:
+                self._undo[wait.id] = self._subscribe(wait)
+            elif self.deferred is not None:
+                self.deferred[wait.id] = wait
+            else:
+                self._undo[wait.id] = self._start(wait)
         except PerdureError as error:  # such as a value that is too large to store
             self._input(wait.id, self.kernel.fail, error)
 
@@ -117,6 +117,9 @@ class EngineHost:
 
     # Inside
 
+    def _dispose(self) -> None:
+        del self.kernel, self.listening, self.on_input
+
     def _input(self, wait: int, tell: Callable[[int, Any], None], value: Any = None) -> None:
         self.take(lambda: tell(wait, value) if wait in self.kernel.state.waits else None)
 
@@ -127,7 +130,7 @@ class EngineHost:
 
     def _start(self, wait: Invoke | Child) -> Callable[[], None]:
         invocations = self.instance.invocations
-        if isinstance(wait, Child):
+        if type(wait) is Child:
             call = self.calls.start(wait)
         else:
             visible, own = self.kernel.variables(wait)
@@ -139,7 +142,7 @@ class EngineHost:
 
         def undo() -> None:
             del self.running[wait.id]
-            if isinstance(wait, Child):
+            if type(wait) is Child:
                 self.calls.ended(call)
             invocations.cancel(call)
 
@@ -156,18 +159,16 @@ class EngineHost:
     def _subscribe(self, wait: Receive | Ask) -> Callable[[], None]:
         """It also takes a signal sent to this execution, under a message's name or a task's id."""
         instance, node = self.instance, self._process.nodes[wait.node]
-        plain = wait.name if isinstance(wait, Receive) else node.shown_as
+        plain = wait.name if type(wait) is Receive else node.shown_as
         own = f"{plain}~{wait.id}"
-        if isinstance(wait, Receive):
+        if type(wait) is Receive:
             instance.topics.subscribe(own, plain, wait.correlation, wait.standing, wait.broadcast)
         else:
             kind, details = wait.question.kind, wait.question.details
             request = tasks.Request(kind, self._process.id, plain, node.name, details)
             tasks.open_task(instance, own, request)
         # A signal sent in advance would approve a command that nobody has seen.
-        names = (
-            [own] if isinstance(wait, Ask) and wait.question.kind == "approval" else [own, plain]
-        )
+        names = [own] if type(wait) is Ask and wait.question.kind == "approval" else [own, plain]
         for name in names:
             self.listening.want(name, wait.id)
 
@@ -192,7 +193,7 @@ class EngineHost:
             self.calls.retry(variables)
             return
         wait = kernel.state.waits[next(iter(self.listening.wanted[name]))]
-        if isinstance(wait, Ask):
+        if type(wait) is Ask:
             self._answered(wait, name, payload)
         elif cast(Receive, wait).broadcast and cast(Receive, wait).name == name:
             kernel.signal(name, payload)
