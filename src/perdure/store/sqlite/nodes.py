@@ -7,6 +7,14 @@ from perdure.store.records import END_OF_TIME, ORPHANED, READY, SUSPECT, SUSPECT
 from perdure.store.sqlite import admission, queues
 from perdure.store.sqlite.transaction import Transaction
 
+# One that was only to be ended has no place in its queue, and must not have to wait for one.
+_FREED = f"""
+    CASE WHEN length = 1
+          AND EXISTS (SELECT 1 FROM perdure_inbox WHERE recipient = perdure_streams.key AND urgent)
+          AND NOT EXISTS (SELECT 1 FROM perdure_queued WHERE stream = perdure_streams.id)
+         THEN {WITHDRAWN} ELSE {ORPHANED} END
+"""
+
 
 def is_member(tx: Transaction, node: str) -> bool:
     return tx.run("SELECT 1 FROM perdure_nodes WHERE id = ?", (node,)).fetchone() is not None
@@ -46,7 +54,7 @@ def renew(tx: Transaction, renew: op.Renew) -> bool:
 
 
 def leave(tx: Transaction, leave: op.Leave) -> None:
-    _dismiss(tx, leave.node, f"wake_at = {ORPHANED}")
+    _dismiss(tx, leave.node, f"wake_at = {_FREED}")
 
 
 def reap(tx: Transaction, reap: op.Reap) -> int | None:
@@ -63,7 +71,7 @@ def reap(tx: Transaction, reap: op.Reap) -> int | None:
         reap.node,
         f"""
         crashes = crashes + 1,
-        wake_at = CASE WHEN crashes + 1 < {SUSPECT_AFTER} THEN {ORPHANED} ELSE {SUSPECT} END
+        wake_at = CASE WHEN crashes + 1 < {SUSPECT_AFTER} THEN {_FREED} ELSE {SUSPECT} END
         """,
     )
     return max(int(found[1]), last_write)

@@ -54,6 +54,7 @@ BEGIN
         UPDATE streams
         SET owner = NULL, epoch = epoch + 1, crashes = crashes + _died::integer,
             wake_at = CASE WHEN _died AND crashes + 1 >= :SUSPECT_AFTER THEN :SUSPECT
+                           WHEN length = 1 AND is_withdrawn(id, key) THEN :WITHDRAWN
                            ELSE :ORPHANED END
         WHERE owner = _node RETURNING hlc
     )
@@ -61,6 +62,13 @@ BEGIN
     DELETE FROM nodes WHERE id = _node;
     PERFORM saw(_highest), hint('work');
     RETURN _highest;
+END $$;
+
+-- One that was only to be ended has no place in its queue, and must not have to wait for one.
+CREATE FUNCTION is_withdrawn(_row bigint, _key text) RETURNS boolean STABLE LANGUAGE plpgsql AS $$
+BEGIN
+    RETURN EXISTS (SELECT FROM inbox WHERE same(recipient, _key) AND urgent)
+        AND NOT EXISTS (SELECT FROM queued WHERE stream = _row);
 END $$;
 
 CREATE FUNCTION claim(_op jsonb) RETURNS integer LANGUAGE plpgsql AS $$
