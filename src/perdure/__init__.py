@@ -122,6 +122,8 @@ __all__ = [
     "TimedOut",
     "Transaction",
     "UsageError",
+    "Webhook",
+    "WebhookReceiver",
     "Workflow",
     "broadcast",
     "continue_as_new",
@@ -154,6 +156,8 @@ if _typing.TYPE_CHECKING:
     from perdure.bus.dead_letters import DeadLetter
     from perdure.bus.nats import Nats
     from perdure.bus.outboxes import LinkInfo
+    from perdure.bus.webhook import Webhook
+    from perdure.bus.webhook_receiver import WebhookReceiver
     from perdure.processes.jobs import Job
     from perdure.processes.loading import load
     from perdure.processes.progress import ProcessInfo
@@ -164,6 +168,8 @@ else:
         "LinkInfo": "bus.outboxes",
         "Nats": "bus.nats",
         "ProcessInfo": "processes.progress",
+        "Webhook": "bus.webhook",
+        "WebhookReceiver": "bus.webhook_receiver",
         "load": "processes.loading",
     }
 

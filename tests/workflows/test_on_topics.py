@@ -105,6 +105,27 @@ async def test_taking_on_away_ends_the_starts_and_gives_messages_back(calm_site,
     assert await result_of(await calm_site.client.start(listener)) == {"count": 1}
 
 
+async def test_a_payload_that_does_not_fit_waits_as_a_dead_letter_for_code_that_does(calm_site):
+    client, queue = calm_site.client, perdure.Queue("one", concurrency=1)
+    first = fulfilling(on="order", queue=queue)
+    await calm_site.serve(first)
+    for count in ("many", 2):
+        await client.publish("order", {"count": count})
+    assert await results(calm_site) == [[2, 1]]
+    (letter,) = [it async for it in client.dead_letters()]
+    assert (letter.stage, letter.by, letter.body) == ("start", "fulfil", b'{"count":"many"}')
+    assert "count" in letter.reason
+
+    @perdure.workflow(on="order", name="fulfil", version=2)
+    async def lenient(given: dict):
+        return given
+
+    await calm_site.serve(lenient, fulfilling())
+    await client.replay_dead_letter(letter.id)
+    assert await results(calm_site) == [[2, 1], {"count": "many"}]
+    assert [it async for it in client.dead_letters()] == []
+
+
 async def test_a_worker_enrols_in_one_commit_and_only_what_starts_on_topics(store):
     enrolments = []
 

@@ -11,6 +11,7 @@ from perdure.bus import events, translation
 from perdure.bus.events import Event, Wire
 from perdure.bus.link import Link
 from perdure.bus.skew import SkewWatch
+from perdure.bus.translation import RELAY
 from perdure.engine.node import Node
 from perdure.engine.patience import persevere
 from perdure.errors import BadValue
@@ -48,14 +49,16 @@ class Intake:
         body: bytes,
         topic: str | None = None,
         arrived_at: int | None = None,
+        once: str = "",
     ) -> Verdict:
         """Whatever the verdict, it is durable. Events that are taken together keep their order.
 
         Without a `topic`, that is the event's subject or else its type, whichever the link
         receives. `arrived_at` is when a broker got it. Any event loop may call this. It waits out
         the store's outages, and raises `PerdureError` if the runtime stops or its codec fails.
+        `once` tells a repeat on this link, where the event's id and topic cannot be trusted to.
         """
-        taking = self._take(Wire(events.relevant(headers), body), topic or "", arrived_at)
+        taking = self._take(Wire(events.relevant(headers), body), topic or "", arrived_at, once)
         if asyncio.get_running_loop() is self.engine.loop:
             return await taking
         return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(taking, self.engine.loop))
@@ -64,7 +67,7 @@ class Intake:
         reason = f"Link {self._link.name!r}: {reason}"
         self._node.system.record(SystemDegraded(reason, scope, [], "wait"))
 
-    async def _take(self, wire: Wire, topic: str, arrived_at: int | None) -> Verdict:
+    async def _take(self, wire: Wire, topic: str, arrived_at: int | None, once: str) -> Verdict:
         link, event = self._link, None
         try:
             if len(wire.body) > link.max_size:
@@ -79,14 +82,14 @@ class Intake:
             if not link.receive.match(topic):
                 raise BadValue(f"The link does not receive the topic {topic!r:.200}.")
             self._skew.merge(event, arrived_at)
-            is_new = await self._commit(topic, event)
+            is_new = await self._commit(topic, event, once)
         except BadValue as error:
             return await self._bury(wire, topic, event, str(error))
         link.tally.received += is_new
         link.tally.duplicates += not is_new
         return Verdict("accepted" if is_new else "duplicate", event.text("id"), topic)
 
-    async def _commit(self, topic: str, event: Event) -> bool:
+    async def _commit(self, topic: str, event: Event, once: str) -> bool:
         engine, link = self.engine, self._link
         async with self._turn:  # the look for a receipt must not let a later event overtake
             operation = translation.incoming(engine, link.name, topic, event, link.remember_ms)
@@ -94,6 +97,9 @@ class Intake:
                 key, receipt = operation.message.to, operation.message.id
                 if await persevere(engine.store.notes, key, "receipt", receipt, 0):
                     return False
+            elif once:
+                operation.receipt_scope = RELAY + link.name
+                operation.receipt = sha256(once.encode()).hexdigest()[:32]
         if not isinstance(operation, Post):
             return await engine.submit(operation) != REPEATED
         refusal = await engine.submit(operation)

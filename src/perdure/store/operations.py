@@ -100,6 +100,8 @@ class Publish(Operation[int]):
     """Until then, the same topic and receipt publish nothing, and give the same answer."""
     tells_repeat: bool = False
     """They give `REPEATED` instead, as does a commit that is sent again."""
+    receipt_scope: str = ""
+    """Takes the topic's place for the receipt, which then counts on every topic."""
 
 
 class Subscribe(Operation[None]):

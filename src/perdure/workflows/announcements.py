@@ -48,6 +48,7 @@ def announcement(
         Raw(messages.encode(about)),
         name,
         origin.correlation_id,
+        cause,
     )
     return topics.publishing(topic, mail, "", None, tail.hlc, tail.sealer, not_to=key)
 

@@ -6,7 +6,8 @@ not a worker is up. Its owner consumes a message and creates the execution in on
 
 import asyncio
 import functools
-from collections.abc import Iterable
+import logging
+from collections.abc import Iterable, Sequence
 from hashlib import sha256
 from typing import Any
 
@@ -21,13 +22,16 @@ from perdure.engine.residents import Route
 from perdure.engine.stream import Stream
 from perdure.engine.system import SYSTEM
 from perdure.engine.tail import Tail
+from perdure.errors import BadValue
 from perdure.journal import ids
 from perdure.journal.events import ExecutionStarted, Placement
 from perdure.journal.sealing import PLAIN
 from perdure.store.operations import Accept, Enrol
 from perdure.store.records import Identity, Message, Subscription
-from perdure.workflows import kind, messages
-from perdure.workflows.definitions import Loaded, TopicStart, Workflow
+from perdure.workflows import kind, letters, messages
+from perdure.workflows.definitions import TopicStart, Workflow
+
+log = logging.getLogger("perdure")
 
 LABEL = "on"
 """Names the topic that has started an execution."""
@@ -60,9 +64,12 @@ class _Recipe(Struct, omit_defaults=True):
 
 
 class Starter(Actor):
-    def __init__(self, engine: Engine, loaded: Loaded, stream: Stream) -> None:
+    def __init__(
+        self, engine: Engine, versions: Sequence[Workflow[..., Any]], stream: Stream
+    ) -> None:
+        """`versions` are those of its workflow that this worker has, if it is in Python."""
         self._engine = engine
-        self._loaded = loaded
+        self._versions = versions
         self._stream = stream
 
     def deliver(self, message: Message) -> bool:
@@ -70,7 +77,7 @@ class Starter(Actor):
         mail = messages.read(message, sealer)
         assert isinstance(mail, messages.Published)
         name = mail.subscription_in(message.id)
-        recipe = msgspec.json.decode(name, type=_Recipe)
+        recipe = self._renewed(msgspec.json.decode(name, type=_Recipe))
         # The same for every version of the workflow, in case the message is offered again.
         workflow = ids.name_in(recipe.route)
         unique = sha256(f"{mail.id} {workflow}".encode()).hexdigest()[:20]
@@ -84,12 +91,38 @@ class Starter(Actor):
             timeout=recipe.timeout,
             source=recipe.source,
         )
-        self._stream.send(kind.creation(started, clock, sealer, mail.id, mail.conversation))
+        if (reason := self._misfit(started)) is None:
+            self._stream.send(kind.creation(started, clock, sealer, mail.id, mail.conversation))
+        else:
+            bury = letters.bury_mail("start", workflow, message, reason, clock.now(), sealer)
+            self._stream.send(bury)
+            log.warning(
+                "A payload on %r does not fit the workflow %r, and is now the dead letter %s.",
+                *(recipe.topic, workflow, bury.letter.id),
+            )
         self._stream.send(Accept(message.to, name, mail.id))
         return True
 
     def resume(self) -> None:
         self._stream.made_progress()  # it runs no code that could be what kills workers
+
+    def _renewed(self, recipe: _Recipe) -> _Recipe:
+        """A broadcast or a dead letter may have waited over a deploy."""
+        for workflow in self._versions:
+            for start in workflow.topic_starts:
+                if start.topic == recipe.topic:
+                    return _recipe(workflow, start)
+        return recipe
+
+    def _misfit(self, started: ExecutionStarted) -> str | None:
+        """Such an execution would be held at once, and keep its place in a queue."""
+        try:
+            for workflow in self._versions:
+                if workflow.route == started.component_digest:
+                    workflow.signature.unpack(started.input)
+        except BadValue as error:
+            return str(error)
+        return None
 
 
 def key_of(workflow: Workflow[..., Any]) -> str:
@@ -97,41 +130,45 @@ def key_of(workflow: Workflow[..., Any]) -> str:
     return f"{_ROUTE}:{workflow.route if workflow.source else workflow.name}"
 
 
-async def enrol(node: Node, workflows: Iterable[Workflow[..., Any]], loaded: Loaded) -> None:
+async def enrol(node: Node, workflows: Iterable[Workflow[..., Any]]) -> None:
     """What an earlier version of a workflow started on, and this one does not, is dropped."""
     engine, now = node.engine, node.engine.clock.now()
-    wanted: dict[str, list[Subscription]] = {}
-    routes: dict[str, str] = {}
+    versions: dict[str, list[Workflow[..., Any]]] = {}
     for workflow in workflows:
-        key = key_of(workflow)
-        subscriptions = wanted.setdefault(key, [])
-        subscriptions += [_subscription(workflow, it, now) for it in workflow.topic_starts]
-        # Only a worker with the code can tell whether a payload fits.
-        routes[key] = _ROUTE if workflow.source else key
+        versions.setdefault(key_of(workflow), []).append(workflow)
+    starting = [key for key in versions if any(it.topic_starts for it in versions[key])]
     # One that starts on nothing may have done so, and a broadcast may still wait for it.
-    former = await persevere(engine.store.find, [key for key in wanted if not wanted[key]])
-    keys = [*(key for key in wanted if wanted[key]), *(it.identity.key for it in former)]
-    route = Route(SYSTEM, functools.partial(Starter, engine, loaded))
-    node.serve({routes[key]: route for key in keys})
+    former = await persevere(engine.store.find, sorted(versions.keys() - starting))
+    enrolments = []
+    for key in [*starting, *(it.identity.key for it in former)]:
+        # Any worker can start a process, but only the code can tell whether a payload fits.
+        code = [it for it in versions[key] if it.source is None]
+        identity = Identity(key, SYSTEM.name, key if code else _ROUTE)
+        node.serve({identity.route: Route(SYSTEM, functools.partial(Starter, engine, code))})
+        opening = Tail(SYSTEM, engine.clock, PLAIN).creation(identity, None)
+        subscriptions = [
+            Subscription(
+                key,
+                messages.encode(_recipe(workflow, start)).decode(),
+                start.topic,
+                mode="start",
+                broadcast=start.broadcast,
+                since=now,
+            )
+            for workflow in versions[key]
+            for start in workflow.topic_starts
+        ]
+        enrolments.append(Enrol(opening, subscriptions, now))
+    await asyncio.gather(*map(engine.committer.submit, enrolments))
 
-    def enrolment(key: str) -> Enrol:
-        identity = Identity(key, SYSTEM.name, routes[key])
-        return Enrol(Tail(SYSTEM, engine.clock, PLAIN).creation(identity, None), wanted[key], now)
 
-    await asyncio.gather(*(engine.committer.submit(enrolment(key)) for key in keys))
-
-
-def _subscription(workflow: Workflow[..., Any], start: TopicStart, now: int) -> Subscription:
-    recipe = _Recipe(
+def _recipe(workflow: Workflow[..., Any], start: TopicStart) -> _Recipe:
+    return _Recipe(
         workflow.route,
         dict(start.arguments),
         workflow.source.digest if workflow.source else None,
         start.topic,
         workflow.payload_parameter,
-        workflow.placing.placement(now, retry=True),
+        workflow.placing.placement(0, retry=True),  # which has no time in it
         workflow.timeout_ms,
-    )
-    name = messages.encode(recipe).decode()
-    return Subscription(
-        key_of(workflow), name, start.topic, mode="start", broadcast=start.broadcast, since=now
     )

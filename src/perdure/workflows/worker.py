@@ -33,7 +33,7 @@ class Worker:
         self._take_on()
         for workflow in workflows:
             await engine.keep(workflow.source)
-        await starters.enrol(self.node, workflows, self._catalogue.loaded)
+        await starters.enrol(self.node, workflows)
         await self.node.start()
         if scheduler := Scheduler(engine, workflows):
             await scheduler.declare()

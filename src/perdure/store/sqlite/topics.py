@@ -30,7 +30,8 @@ def publish(tx: Transaction, publish: op.Publish) -> int:
     publication = publish.publication
     if publication.broadcast and not publish.receipt and not _may_be_heard(tx, publication.topic):
         return 0
-    now, name = physical_ms(publication.hlc), (publication.topic, publish.receipt)
+    now = physical_ms(publication.hlc)
+    name = (publish.receipt_scope or publication.topic, publish.receipt)
     _sweep(tx, now)
     if not publish.receipt:
         return _spread(tx, publication, now)

@@ -9,6 +9,7 @@ DECLARE
     _topic text := _given ->> 'topic';
     _broadcast boolean := _given -> 'broadcast';
     _receipt text := _op ->> 'receipt';
+    _scope text := coalesce(_op ->> 'receipt_scope', _topic);
     _now bigint := (_given -> 'hlc')::bigint >> :COUNTER_BITS;
     _it published;
     _takers integer;
@@ -24,7 +25,7 @@ BEGIN
     END IF;
     PERFORM go_alone(), sweep(_now);
     SELECT takers INTO _takers FROM receipts
-    WHERE same(topic, _topic) AND same(publication, _receipt) AND until - _now > 0;
+    WHERE same(topic, _scope) AND same(publication, _receipt) AND until - _now > 0;
     IF FOUND THEN
         RETURN CASE WHEN _op ? 'tells_repeat' THEN -1 ELSE _takers END;
     END IF;
@@ -42,7 +43,7 @@ BEGIN
     _takers := offer(_it, _now, false, _broadcast, _given ->> 'not_to');
     IF _receipt IS NOT NULL THEN
         INSERT INTO receipts
-        VALUES (_topic, _receipt, coalesce((_op -> 'receipt_until')::bigint, 0), _takers)
+        VALUES (_scope, _receipt, coalesce((_op -> 'receipt_until')::bigint, 0), _takers)
         ON CONFLICT (brief(topic), brief(publication)) DO UPDATE
         SET until = excluded.until, takers = excluded.takers;
     END IF;
