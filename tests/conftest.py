@@ -1,4 +1,3 @@
-import itertools
 import os
 
 import hypothesis
@@ -50,12 +49,11 @@ def schemas(postgres):
 
 
 @pytest.fixture
-def new_store(request, tmp_path):
-    """Gives further places of the same kind as `store`, with nothing there yet."""
-    numbers = itertools.count(1)
-    if not is_postgres(request.getfixturevalue("store")):
-        return lambda: str(tmp_path / f"{next(numbers)}.db")
-    return lambda: _url(request, request.getfixturevalue("schemas").unused())
+def numbered(request, store, tmp_path):
+    """`numbered.format(n)` is a further place of the same kind as `store`, with nothing there."""
+    if not is_postgres(store):
+        return f"{tmp_path}/{{}}.db"
+    return _url(request, request.getfixturevalue("schemas").unused()) + "_{}"
 
 
 @pytest.fixture

@@ -1,19 +1,18 @@
 """Damage to a stored stream is found when it is loaded, and costs no other stream anything."""
 
-import contextlib
-import sqlite3
-
 import pytest
 
 import perdure
 from perdure.journal import events
 from perdure.journal.entries import HASH_LENGTH, seal
 from perdure.journal.system import RecoveryCompleted
+from perdure.store.locations import is_postgres
 from tests.engine import jobs
-from tests.support.stores import histories, system_events, until
+from tests.support.stores import histories, replaced, sql, system_events, until
 
 VICTIM = "(SELECT id FROM perdure_streams WHERE key = 'victim')"
 OTHER = "(SELECT id FROM perdure_streams WHERE key = 'other')"
+INSERT = "INSERT INTO perdure_chunks (stream, sequence, body)"
 
 
 @perdure.workflow
@@ -39,22 +38,19 @@ async def waiting(store, folder):
 
 
 def edit(store, script):
-    with contextlib.closing(sqlite3.connect(store)) as db:
-        db.executescript(script)
+    for statement in script.split(";"):
+        sql(store, statement)
 
 
 def forge(store, event, hlc_step):
     """Append an entry with a sound hash, as a faulty writer would."""
-    with contextlib.closing(sqlite3.connect(store)) as db, db:
-        row, length, head, hlc = db.execute(
-            "SELECT id, length, hash, hlc FROM perdure_streams WHERE key = 'victim'"
-        ).fetchone()
-        line = seal(head, (length, hlc + hlc_step, 0, "forged", event))
-        db.execute("INSERT INTO perdure_chunks VALUES (NULL, ?, ?, ?)", (row, length, line))
-        db.execute(
-            "UPDATE perdure_streams SET length = length + 1, hash = ? WHERE id = ?",
-            (line[:HASH_LENGTH], row),
-        )
+    ((row, length, head, hlc),) = sql(
+        store, "SELECT id, length, hash, hlc FROM perdure_streams WHERE key = 'victim'"
+    )
+    line = seal(head, (length, hlc + hlc_step, 0, "forged", event))
+    sql(store, f"{INSERT} VALUES (?, ?, ?)", row, length, line)
+    lengthen = "UPDATE perdure_streams SET length = length + 1, hash = ? WHERE id = ?"
+    sql(store, lengthen, line[:HASH_LENGTH], row)
 
 
 def chunk(sequence, stream=VICTIM):
@@ -63,10 +59,10 @@ def chunk(sequence, stream=VICTIM):
 
 DAMAGE = {
     "an edit": (
-        f"UPDATE perdure_chunks SET body = replace(body, 'first', 'worst') WHERE {chunk(4)}",
+        f"UPDATE perdure_chunks SET body = {{edited}} WHERE {chunk(4)}",
         ("CHAIN", 4),
     ),
-    "garbage": (f"UPDATE perdure_chunks SET body = x'00ff' WHERE {chunk(9)}", ("CHAIN", 9)),
+    "garbage": (f"UPDATE perdure_chunks SET body = {{garbage}} WHERE {chunk(9)}", ("CHAIN", 9)),
     "missing entries": (f"DELETE FROM perdure_chunks WHERE {chunk(4)}", ("S-1", 4)),
     "reordering": (f"UPDATE perdure_chunks SET sequence = 10 WHERE {chunk(4)}", ("S-1", 4)),
     "foreign entries": (
@@ -77,22 +73,20 @@ DAMAGE = {
     "a whole foreign stream": (
         f"""
         DELETE FROM perdure_chunks WHERE stream = {VICTIM};
-        INSERT INTO perdure_chunks
-            SELECT NULL, {VICTIM}, sequence, body FROM perdure_chunks WHERE stream = {OTHER};
+        {INSERT} SELECT {VICTIM}, sequence, body FROM perdure_chunks WHERE stream = {OTHER};
         UPDATE perdure_streams SET hash = (SELECT hash FROM perdure_streams WHERE key = 'other')
         WHERE key = 'victim'
         """,
         ("INV-6", 0),
     ),
     "a fork": (
-        f"INSERT INTO perdure_chunks SELECT NULL, {VICTIM}, 14, body FROM perdure_chunks"
-        f" WHERE {chunk(14, OTHER)}",
+        f"{INSERT} SELECT {VICTIM}, {{again}}, body FROM perdure_chunks WHERE {chunk(14, OTHER)}",
         ("S-1", 17),
     ),
     "a lost tail": (f"DELETE FROM perdure_chunks WHERE {chunk(14)}", ("HEAD", 14)),
     "no entries at all": (f"DELETE FROM perdure_chunks WHERE stream = {VICTIM}", ("HEAD", 0)),
     "a wrong head": (
-        "UPDATE perdure_streams SET length = 99, hlc = 'late' WHERE key = 'victim'",
+        "UPDATE perdure_streams SET length = 99, hlc = {late} WHERE key = 'victim'",
         ("HEAD", 17),
     ),
     "a wrong status": (
@@ -106,7 +100,11 @@ DAMAGE = {
 @pytest.mark.parametrize("damage", DAMAGE)
 async def test_damage_holds_its_stream_while_the_others_run(store, folder, waiting, damage):
     script, (rule, sequence) = DAMAGE[damage]
-    edit(store, script)
+    if is_postgres(store):  # which refuses a value of the wrong type, and a sequence twice
+        values = {"garbage": r"'\x00ff'", "late": -1, "again": 15}
+    else:
+        values = {"garbage": "x'00ff'", "late": "'late'", "again": 14}
+    edit(store, script.format(edited=replaced(store, "body", "first", "worst"), **values))
     found = await histories(store)
     assert (found["victim"].damage.rule, found["victim"].damage.sequence) == (rule, sequence)
 
@@ -155,7 +153,8 @@ async def test_an_entry_after_the_end_is_quarantined_and_the_result_stands(store
 async def test_an_edited_result_is_never_handed_out(store):
     async with perdure.Runtime(store, [jobs.counting]) as runtime:
         await (await runtime.start(jobs.counting, 3, key="k")).result()
-    edit(store, """UPDATE perdure_chunks SET body = replace(body, '"result":3', '"result":9')""")
+    edited = replaced(store, "body", '"result":3', '"result":9')
+    edit(store, f"UPDATE perdure_chunks SET body = {edited}")
     async with perdure.Runtime(store) as client:
         for ask in (client.execution("k").result, client.execution("k").info):
             with pytest.raises(perdure.StoreDamaged, match="CHAIN at entry 16"):

@@ -1,4 +1,4 @@
-"""Real worker processes on one file: killed, frozen, drained, and killed again."""
+"""Real worker processes on one store: killed, frozen, drained, and killed again."""
 
 import asyncio
 import contextlib
@@ -12,9 +12,10 @@ import pytest
 import perdure
 from perdure.engine.residents import CRASH_LOOP_AFTER
 from perdure.journal.system import RecoveryCompleted
+from perdure.store.locations import is_postgres
 from perdure.store.sqlite.locks import FileLocks
 from tests.engine import jobs
-from tests.support.stores import assert_verifies, histories, system_events, until
+from tests.support.stores import assert_verifies, histories, lease_for, system_events, until
 
 
 async def joined(store, count):
@@ -25,10 +26,10 @@ async def joined(store, count):
 
 
 @pytest.mark.guarantee("RT-1", "EI-2")
-async def test_a_killed_workers_executions_move_without_waiting_for_its_lease(
+async def test_a_killed_workers_executions_move_as_soon_as_it_counts_as_dead(
     store, folder, client, worker
 ):
-    first = worker("--lease", "3600")
+    first = worker("--lease", str(lease_for(store)))
     execution = await client.start(jobs.gated, folder)
     await until(lambda: len(jobs.runs(folder)) == 2)
     second = worker("--lease", "3600")
@@ -56,12 +57,13 @@ async def test_a_frozen_worker_that_wakes_commits_nothing_and_starts_nothing(
     in_step = await client.start(jobs.gated, folder)
     waiting = await client.start(jobs.patient, folder)
     await until(lambda: len(jobs.runs(folder)) == 2)
-    # Frozen inside a commit it would stall everyone, which is safe but not what this is about.
-    with contextlib.closing(FileLocks(Path(store))) as locks:
-        await until(locks.try_writing)
+    with contextlib.ExitStack() as stack:
+        # Frozen inside a commit it would stall everyone, which is safe but not what this is about.
+        if not is_postgres(store):
+            await until(stack.enter_context(contextlib.closing(FileLocks(Path(store)))).try_writing)
         frozen.send_signal(signal.SIGSTOP)
         os.waitpid(frozen.pid, os.WUNTRACED)
-    successor = worker()
+    successor = worker("--lease", str(lease_for(store)))
     Path(folder, "gate").touch()
     await waiting.signal("go", "signalled")
     assert (await in_step.result(), await waiting.result()) == (successor.pid, "signalled")
@@ -110,12 +112,12 @@ async def test_a_crash_loop_ends_in_a_hold_that_spares_the_bystanders(
 ):
     bystander = await client.start(jobs.gated, folder)
     sleeper = await client.start(jobs.patient, folder)
-    process = worker()
+    process = worker("--lease", str(lease_for(store)))
     await until(lambda: len(jobs.runs(folder)) == 2)
     culprit = await client.start(jobs.poisoned, folder)
     for _ in range(CRASH_LOOP_AFTER):
         assert await asyncio.to_thread(process.wait) == -signal.SIGKILL
-        process = worker()
+        process = worker("--lease", str(lease_for(store)))
     with pytest.raises(perdure.Held, match="5 workers in a row died") as held:
         await culprit.result()
     assert held.value.kind == "crash-loop"
@@ -129,8 +131,9 @@ async def test_a_crash_loop_ends_in_a_hold_that_spares_the_bystanders(
     await assert_verifies(store)
 
 
-async def test_workers_share_a_file_and_lose_no_commit_through_checkpoints(store, client, worker):
-    processes = [worker("--limit", "resident=10") for _ in range(3)]
+async def test_workers_share_a_store_and_lose_no_commit_through_checkpoints(store, client, worker):
+    lease = str(3 * lease_for(store))
+    processes = [worker("--limit", "resident=10", "--lease", lease) for _ in range(3)]
     await joined(store, 3)
     executions = await asyncio.gather(*(client.start(jobs.counting, 30) for _ in range(300)))
     await executions[50].result()

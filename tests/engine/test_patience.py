@@ -13,7 +13,7 @@ from perdure.journal.system import SystemDegraded
 from perdure.store import open_store
 from perdure.store.operations import Write
 from tests.engine import jobs
-from tests.support.stores import Intercepted, assert_verifies, system_events, until
+from tests.support.stores import Intercepted, assert_verifies, lease_for, system_events, until
 
 
 def types_in(journal):
@@ -56,6 +56,7 @@ async def test_an_outage_at_a_steps_result_is_invisible_to_the_workflow(
 
 
 @pytest.mark.guarantee("REC-11", "REC-14")
+@pytest.mark.sqlite
 async def test_a_lock_held_past_the_leases_costs_no_worker_its_work(store, folder, caplog):
     def runtime():
         return perdure.Runtime(store, jobs.WORKFLOWS, lease=1)
@@ -82,6 +83,7 @@ async def test_a_lock_held_past_the_leases_costs_no_worker_its_work(store, folde
 
 @pytest.mark.guarantee("RT-6", "REC-1", "REC-11", "REC-14")
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs prlimit, which Linux has")
+@pytest.mark.sqlite
 async def test_a_real_worker_that_cannot_write_stalls_and_carries_on(store, folder, client, worker):
     process = worker()
     execution = await client.start(jobs.gated, folder)
@@ -115,7 +117,7 @@ async def test_an_unreadable_store_stops_the_runtime_and_tells_everyone(store, f
         return await commit(operations)
 
     failing_store = Intercepted(await open_store(store), failing)
-    async with perdure.Runtime(failing_store, jobs.WORKFLOWS) as runtime:
+    async with perdure.Runtime(failing_store, jobs.WORKFLOWS, lease=lease_for(store)) as runtime:
         execution = await runtime.start(jobs.gated, folder)
         await until(lambda: len(jobs.runs(folder)) == 2)
         waiters = [execution.result(), runtime.serve_forever(), execution.signal("go")]

@@ -1,6 +1,5 @@
 import asyncio
 import itertools
-import shutil
 import signal
 import subprocess
 import sys
@@ -16,8 +15,9 @@ from tests.engine import jobs
 from tests.support.stores import (
     Intercepted,
     assert_verifies,
+    given_up,
     histories,
-    opened,
+    lease_for,
     system_events,
     until,
 )
@@ -33,9 +33,11 @@ async def crash_with(store, start, clock=None):
         return await commit(operations)
 
     doomed = Intercepted(await open_store(store), around)
-    async with perdure.Runtime(doomed, jobs.WORKFLOWS, clock=clock, drain=0) as runtime:
+    options = {"clock": clock, "drain": 0, "lease": lease_for(store)}
+    async with perdure.Runtime(doomed, jobs.WORKFLOWS, **options) as runtime:
         await start(runtime)
         crashed.append(True)
+    await given_up(store)
 
 
 class Shifted(perdure.Clock):
@@ -141,7 +143,7 @@ import asyncio, os, signal, sys
 import perdure
 from perdure.store import open_store
 from tests.engine import jobs
-from tests.support.stores import Intercepted
+from tests.support.stores import Intercepted, lease_for
 
 async def main(store, commits):
     async def around(operations, commit):
@@ -151,7 +153,8 @@ async def main(store, commits):
             os.kill(os.getpid(), signal.SIGKILL)
         return results
 
-    async with perdure.Runtime(Intercepted(await open_store(store), around), jobs.WORKFLOWS) as it:
+    doomed = Intercepted(await open_store(store), around)
+    async with perdure.Runtime(doomed, jobs.WORKFLOWS, lease=lease_for(store)) as it:
         await it.execution("waiting").result()
 
 asyncio.run(main(sys.argv[1], int(sys.argv[2])))
@@ -159,22 +162,23 @@ asyncio.run(main(sys.argv[1], int(sys.argv[2])))
 
 
 @pytest.mark.guarantee("RT-5", "REC-9")
-async def test_a_kill_at_any_commit_of_recovery_changes_nothing(store, folder, client, tmp_path):
+async def test_a_kill_at_any_commit_of_recovery_changes_nothing(numbered, folder):
     async def start(runtime):
         await runtime.start(jobs.patient, folder, key="waiting")
         await runtime.start(jobs.patient, folder, key="untouched")
 
-    await crash_with(store, start)
-    await client.execution("waiting").signal("go", "hello")
-    async with opened(store) as crashed:
-        await crashed.backup(tmp_path / "crashed.db")
+    numbers = itertools.count()
 
     async def state_after(*kills):
-        copy = shutil.copy(tmp_path / "crashed.db", tmp_path / f"copy-{kills}.db")
+        store = numbered.format(next(numbers))
+        await crash_with(store, start)
+        async with perdure.Runtime(store) as client:
+            await client.execution("waiting").signal("go", "hello")
         for commits in kills:
-            command = [sys.executable, "-c", DIE_AFTER_COMMITS, copy, str(commits)]
+            command = [sys.executable, "-c", DIE_AFTER_COMMITS, store, str(commits)]
             assert subprocess.run(command, check=False).returncode == -signal.SIGKILL
-        async with perdure.Runtime(copy, jobs.WORKFLOWS) as runtime:
+            await given_up(store)
+        async with perdure.Runtime(store, jobs.WORKFLOWS) as runtime:
             await runtime.execution("waiting").result()
             state = {}
             for key in ("waiting", "untouched"):
@@ -182,7 +186,7 @@ async def test_a_kill_at_any_commit_of_recovery_changes_nothing(store, folder, c
                 info = await runtime.execution(key).info()
                 # An attempt that a kill cuts off is the one thing that may be there twice.
                 state[key] = (info.status, info.result, [t for t in types if t != "InvokeStarted"])
-        await assert_verifies(copy)
+        await assert_verifies(store)
         return state
 
     undisturbed = await state_after()

@@ -7,9 +7,11 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 import perdure
-from perdure.engine import node, skipping
+from perdure.engine import skipping
 from perdure.engine.skipping import SkippingClock
 from perdure.journal.system import SystemDegraded
+from perdure.store.postgres import PostgresStore
+from perdure.store.sqlite import SqliteStore
 from tests.support.stores import assert_verifies, system_events, until
 
 HOUR, DAY = 3600, 86_400
@@ -66,7 +68,8 @@ async def chances_to_jump(clock, looks=8):
 async def test_thirty_days_pass_with_a_sound_store_and_no_record_of_trouble(
     store, clock, monkeypatch
 ):
-    monkeypatch.setattr(node, "_TICK_S", 0.002)  # the tick is what looks for jumps
+    for kind in (SqliteStore, PostgresStore):  # the poll is what looks for jumps
+        monkeypatch.setattr(kind, "traits", kind.traits._replace(poll_s=0.002))
     async with perdure.Runtime(store, [nap], clock=clock) as runtime:
         assert await (await runtime.start(nap, 30)).result() == 30
     assert passed(clock) == 30

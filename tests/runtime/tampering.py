@@ -1,20 +1,15 @@
-"""Reaching into a store's file, as someone with an SQL prompt could."""
+"""Reaching into a store, as someone with an SQL prompt could."""
 
-import contextlib
-import sqlite3
-
-
-def sql(store, statement, *values):
-    with contextlib.closing(sqlite3.connect(store)) as db, db:
-        return db.execute(statement, values).fetchall()
+from tests.support.stores import replaced, sql
 
 
 def tamper(store, key, generation=0):
     """Edit a stream's first entry, and leave its hash as it was."""
+    edited = replaced(store, "body", '@1"', '@9"')
     sql(
         store,
-        """
-        UPDATE perdure_chunks SET body = CAST(replace(body, '@1"', '@9"') AS BLOB)
+        f"""
+        UPDATE perdure_chunks SET body = {edited}
         WHERE stream = (SELECT id FROM perdure_streams WHERE key = ? AND generation = ?)
         """,
         key,

@@ -16,7 +16,7 @@ from perdure.journal.sealing import Sealer
 from perdure.journal.system import LateArrival
 from perdure.runtime import inspection
 from tests.support.sites import entries, recorded, result_of
-from tests.support.stores import assert_verifies, histories, system_events, until
+from tests.support.stores import assert_verifies, histories, stored_bytes, system_events, until
 
 MARK = "very" + "secret"  # in two parts, so that it is in no line of a traceback by accident
 OLD, NEW = ({name: perdure.Encryption.generate_key()} for name in ("old", "new"))
@@ -97,13 +97,8 @@ async def waiting(store, keys, key="k"):
         await recorded(await runtime.start(wait, MARK, key=key), "ExecutionAwaiting", 2)
 
 
-def raw_bytes(store):
-    """Read by another process, since closing the file in this one would drop SQLite's locks."""
-    return subprocess.run(["cat", store, f"{store}-wal"], capture_output=True, check=True).stdout
-
-
 @pytest.mark.parametrize("keys", [OLD, None], ids=["encrypted", "plain"])
-async def test_no_payload_of_any_kind_is_readable_in_the_file(store, keys):
+async def test_no_payload_of_any_kind_is_readable_in_the_store(store, keys):
     ticks = []
 
     @perdure.workflow(schedule=perdure.Cron("0 0 1 1 *"))
@@ -130,7 +125,7 @@ async def test_no_payload_of_any_kind_is_readable_in_the_file(store, keys):
         days = [datetime.fromisoformat(f"{day}T00:00Z") for day in ("2019-12-31", "2020-01-02")]
         await runtime.schedule("yearly").backfill(*days)
         await until(lambda: ticks)
-        stored = raw_bytes(store)
+        stored = stored_bytes(store)
     assert (b'"when":"2020' in stored) == (keys is None)
     if keys:
         assert not [it for it in (MARK, "KeyError", "Traceback") if it.encode() in stored]

@@ -4,30 +4,34 @@ import asyncio
 import sys
 
 from perdure.journal.events import InvokeCompleted
+from perdure.store.locations import is_postgres
 from tests.support import everything, victims
 from tests.support.stores import assert_verifies, histories
 
 
 async def test_a_kill_at_any_moment_loses_nothing_and_repeats_no_finished_step(
-    tmp_path, web, pytestconfig
+    numbered, web, pytestconfig
 ):
+    stride = 5 if is_postgres(numbered) else 1  # a sample, since each store takes long to make
+    command = (sys.executable, "-m", victims.__name__, numbered, web.url, str(stride))
     killer = await asyncio.create_subprocess_exec(
-        sys.executable, "-m", victims.__name__, tmp_path, web.url, cwd=pytestconfig.rootpath
+        *command, cwd=pytestconfig.rootpath, stdout=asyncio.subprocess.PIPE
     )
-    assert await killer.wait() == 0
+    numbers = (await killer.communicate())[0].decode().split()
+    assert killer.returncode == 0
     web.requests.clear()
-    stores = list(tmp_path.glob("*.db"))
-    assert len(stores) > 40
+    assert len(numbers) * stride > 40
     slots, finished, runs = asyncio.Semaphore(16), set(), []
     everything.on_step.set(lambda info: runs.append(info.idempotency_key))
 
-    async def resume(store):
+    async def resume(number):
+        store = numbered.format(number)
         async with slots:
             finished.update(await finished_calls(store))
-            assert await victims.run(store, store.stem, web.url) == everything.EXPECTED
+            assert await victims.run(store, number, web.url) == everything.EXPECTED
             await assert_verifies(store)
 
-    await asyncio.gather(*map(resume, stores))
+    await asyncio.gather(*map(resume, numbers))
     runs += [request.headers["idempotency-key"] for request in web.requests]
     assert finished and runs
     assert not finished.intersection(runs)

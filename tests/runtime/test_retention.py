@@ -8,9 +8,9 @@ import pytest
 import perdure
 from perdure.runtime import upkeep
 from tests.runtime.replaying import waits_for
-from tests.runtime.tampering import erase, sql, tamper
+from tests.runtime.tampering import erase, tamper
 from tests.support.sites import HOUR, MovableClock
-from tests.support.stores import opened, until
+from tests.support.stores import opened, sql, until
 
 
 @perdure.step(queue=perdure.Queue("jobs"))
@@ -199,7 +199,10 @@ async def test_what_does_not_verify_is_kept_with_its_later_generations(runtime, 
     tamper(store, "k", generation=1)
     async with perdure.Runtime(store) as client:
         assert (await client.prune(0)).damaged == ["k"]
-    assert sql(store, "SELECT generation FROM perdure_streams WHERE key = 'k'") == [(1,), (2,)]
+    assert sql(store, "SELECT generation FROM perdure_streams WHERE key = 'k' ORDER BY 1") == [
+        (1,),
+        (2,),
+    ]
     assert {*await problems(store)} == {("k", "CHAIN")}
 
 
@@ -230,6 +233,7 @@ async def test_pruning_goes_on_beside_work_listings_and_verification(runtime, st
         assert await keys(client) == []
 
 
+@pytest.mark.sqlite
 async def test_the_space_is_used_again(runtime, store):
     pages = []
     for _ in range(4):

@@ -5,7 +5,7 @@ import pytest
 import perdure
 from tests.support import diagrams as d
 from tests.support.sites import HOUR, result_of
-from tests.support.stores import until
+from tests.support.stores import stored_bytes, until
 from tests.workflows.topical import left_over
 
 REVIEW = ["start -> review -> end", d.user("review", name="Check <it>")]
@@ -147,8 +147,7 @@ async def test_a_codec_covers_the_question_and_the_answer(store, load, tmp_path)
                 await stranger.tasks()
         await runtime.task(info.id).complete({"said": "secret two"})
         assert (await result_of(execution))["said"] == "secret two"
-    files = [it for it in tmp_path.glob("test.db*") if it.is_file()]
-    assert b"secret" not in b"".join(it.read_bytes() for it in files)
+    assert b"secret" not in stored_bytes(store)
 
 
 async def test_a_bad_answer_is_refused_and_leaves_the_task_open(calm_site, load):

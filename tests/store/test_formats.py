@@ -13,6 +13,8 @@ from tests.store.formats import CODEC, WORKFLOWS
 from tests.support.sites import result_of
 from tests.support.stores import assert_verifies
 
+pytestmark = pytest.mark.sqlite
+
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 async def test_a_stored_example_opens_and_finishes(store, version):

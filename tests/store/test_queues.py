@@ -1,9 +1,12 @@
 """What queues and schedules rely on from any store."""
 
+import itertools
+
 import pytest
 from msgspec.structs import replace
 
 from perdure.journal.events import Placement
+from perdure.store.locations import is_postgres
 from perdure.store.operations import (
     Claim,
     Declare,
@@ -28,6 +31,7 @@ from perdure.store.records import (
     QueueInfo,
     RateLimit,
 )
+from tests.store.measuring import meter
 from tests.support.stores import opened
 
 NOW = 1_000_000
@@ -216,6 +220,16 @@ async def test_only_urgent_mail_takes_a_stream_out_of_a_full_queue(db):
     assert await db.store.queues() == [QueueInfo("q", delayed=0, waiting=1, running=1)]
 
 
+async def test_a_stream_taken_out_of_a_full_queue_stays_out_when_its_owner_leaves(db):
+    full = gate(worker_concurrency=1)
+    await db.add("1 2")
+    assert await db.claim(full) == "1"
+    await db.do(Post(Message("cancel", "2", 8, b"0", urgent=True)))
+    assert await db.claim(full) == "2"
+    await db.restart("a")
+    assert await db.claim(full) == "1 2"
+
+
 async def test_a_node_that_has_left_admits_nothing(db):
     await db.add("1")
     await db.do(Leave("a"))
@@ -223,46 +237,52 @@ async def test_a_node_that_has_left_admits_nothing(db):
 
 
 @pytest.mark.parametrize("partitions", [1, 7, 10**9], ids=["one", "some", "each its own"])
-async def test_the_work_of_a_claim_does_not_grow_with_the_backlog(db, partitions):
+@pytest.mark.fresh
+async def test_the_work_of_a_claim_does_not_grow_with_the_backlog(db, store, partitions):
     busy = gate(concurrency=1000, partition_concurrency=500, rate=RateLimit(1000, 1))
-    quiet, steps = gate("quiet", ("quiet@1",)), []
+    quiet, gauge = gate("quiet", ("quiet@1",)), meter(db.store, store)
+    rounds = itertools.count(1)
 
-    async def cost(first, last):
-        keys = range(first, last)
-        await db.store.commit([creation(f"{n}", partition=f"{n % partitions}") for n in keys])
-        await db.add(f"lone{last}", route="quiet@1", queue="quiet")
-        steps.clear()
-        connection = db.store._database._db
-        connection.set_progress_handler(lambda: steps.append(1), 10)
-        assert (await db.survey(quiet, busy)).next_wake == READY
-        taken = await db.claim(quiet, busy, limit=11, now=NOW + last)
-        connection.set_progress_handler(None, 0)
-        assert taken.split()[10:] == [f"lone{last}"]
+    async def fill(*span):
+        await gauge.fill([creation(f"{n}", partition=f"{n % partitions}") for n in range(*span)])
+
+    async def cost():
+        now = NOW + 10 * next(rounds)
+        await db.add(f"lone{now}", route="quiet@1", queue="quiet")
+        async with gauge.counting():
+            assert (await db.survey(quiet, busy)).next_wake == READY
+            taken = await db.claim(quiet, busy, limit=11, now=now)
+        assert taken.split()[10:] == [f"lone{now}"]
         await db.end(taken)
-        return len(steps)
+        return gauge.work
 
-    small = await cost(0, 200)
-    assert 0 < await cost(200, 100_000) < small * 1.5
+    await fill(0, 200)
+    small = await cost()
+    await fill(200, 10_000 if is_postgres(store) else 100_000)
+    for plans in gauge.plans():
+        assert 0 < await cost() < small * 1.5, plans
 
 
-async def test_partitions_that_have_used_up_their_rate_are_not_walked_again(db):
-    hourly, steps = gate(partition_rate=RateLimit(1, 3_600_000)), []
+@pytest.mark.fresh
+async def test_partitions_that_have_used_up_their_rate_are_not_walked_again(db, store):
+    hourly, gauge = gate(partition_rate=RateLimit(1, 3_600_000)), meter(db.store, store)
 
-    async def cost(first, last):
+    async def fill(*span):
         for name in ("first", "second"):
-            await db.store.commit(
-                [creation(f"{name}{n}", partition=f"{n}") for n in range(first, last)]
-            )
+            await gauge.fill([creation(f"{name}{n}", partition=f"{n}") for n in range(*span)])
         while (await db.survey(hourly)).next_wake == READY:
             await db.end(await db.claim(hourly))
-        steps.clear()
-        db.store._database._db.set_progress_handler(lambda: steps.append(1), 10)
-        assert (await db.survey(hourly)).next_wake == NOW + 3_600_000
-        db.store._database._db.set_progress_handler(None, 0)
-        return len(steps)
 
-    small = await cost(0, 50)
-    assert 0 < await cost(50, 1000) < small * 1.5
+    async def cost():
+        async with gauge.counting():
+            assert (await db.survey(hourly)).next_wake == NOW + 3_600_000
+        return gauge.work
+
+    await fill(0, 50)
+    small = await cost()
+    await fill(50, 1000)
+    for plans in gauge.plans():
+        assert 0 < await cost() < small * 1.5 + gauge.slack, plans
     assert await db.claim(hourly, now=NOW + 3_599_999) == ""
     assert len((await db.claim(hourly, now=NOW + 3_600_000)).split()) == 100
 

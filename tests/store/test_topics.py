@@ -1,6 +1,5 @@
 """Who gets a message. Each operation here is committed twice, as after a lost answer."""
 
-import contextlib
 import itertools
 
 import pytest
@@ -19,6 +18,7 @@ from perdure.store.operations import (
     Write,
 )
 from perdure.store.records import Chunk, Head, Identity, Publication, Subscription
+from tests.store.measuring import meter
 from tests.support.stores import opened, sql
 
 NOW, TTL = 1_000_000, 60_000
@@ -250,19 +250,6 @@ async def test_a_key_lists_its_own_subscriptions_and_its_descendants(board):
     assert [it.key for it in await board.store.subscriptions("t", key="a")] == family
 
 
-@contextlib.asynccontextmanager
-async def counting_steps(board):
-    """Of SQLite's virtual machine, which shows a scan without a clock."""
-    steps = []
-
-    def watch(handler):
-        return lambda db: db.set_progress_handler(handler, 100)
-
-    await board.store._database.write(watch(lambda: steps.append(1)))
-    yield steps
-    await board.store._database.write(watch(None))
-
-
 CROWDS = {
     "subscribers": lambda b, n: Subscribe(b.subscription("k", name=f"n{n}")),
     "correlated": lambda b, n: Subscribe(b.subscription("k", f"c{n}", f"n{n}")),
@@ -275,13 +262,13 @@ CROWDS = {
 
 
 @pytest.mark.parametrize("crowd", CROWDS)
-async def test_no_operation_walks_through_a_crowded_topic(board, crowd):
-    await board.store.commit([creation("k"), *(CROWDS[crowd](board, n) for n in range(MANY))])
-    board.now += TTL
-    await board.store.commit([Subscribe(board.subscription("k", "first", "first"))])
-    async with counting_steps(board) as steps:
-        for n, (correlation, talk) in enumerate(itertools.product(["", "new"], ["", "new"])):
-            subscription = board.subscription("k", correlation, conversation=talk)
+@pytest.mark.fresh
+async def test_no_operation_walks_through_a_crowded_topic(board, store, crowd):
+    gauge, numbers = meter(board.store, store), itertools.count()
+
+    async def use():
+        for correlation, talk in itertools.product(["", "new"], ["", "new"]):
+            n, subscription = next(numbers), board.subscription("k", correlation, conversation=talk)
             operations = [
                 Subscribe(subscription),
                 board.publishing(f"a{n}", correlation, conversation=talk),
@@ -290,4 +277,16 @@ async def test_no_operation_walks_through_a_crowded_topic(board, crowd):
                 Accept("k", "n0", f"b{n}"),
             ]
             await board.store.commit(operations)
-    assert 0 < 100 * len(steps) < 2 * MANY
+
+    await board.store.commit([creation("k")])
+    await use()
+    board.now += 10 * TTL
+    await gauge.fill([CROWDS[crowd](board, n) for n in range(MANY)])
+    board.now += TTL
+    await board.store.commit([Subscribe(board.subscription("k", "first", "first"))])
+    if is_postgres(store):
+        await use()  # the first to pass a deleted row marks it, so that no other need look
+    for plans in gauge.plans():
+        async with gauge.counting():
+            await use()
+        assert 0 < gauge.work < (MANY / 5 if is_postgres(store) else 2 * MANY), plans

@@ -12,6 +12,7 @@ _END_SESSIONS = """
     SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity
     WHERE backend_type = 'client backend' AND pid != pg_backend_pid() AND xact_start IS NOT NULL
 """
+_NAMED = "SELECT nspname FROM pg_namespace WHERE nspname ~ %s"
 # TRUNCATE makes a new file for each table and index, which is slow unless there is much to delete.
 _EMPTY = f"""
     DO $$ DECLARE _it record; BEGIN
@@ -48,6 +49,7 @@ class Schemas:
         return _KEPT
 
     def unused(self):
+        """A name that is free, as are those that add an underscore and more to it."""
         self._lent.append(f"test_{next(self._numbers)}")
         return self._lent[-1]
 
@@ -59,8 +61,11 @@ class Schemas:
             self._db = self._connect()
             self._db.execute(_END_SESSIONS)
         while self._lent:
-            name = self._lent.pop()
-            self._db.execute(_EMPTY if name == _KEPT else f"DROP SCHEMA IF EXISTS {name} CASCADE")
+            if (name := self._lent.pop()) == _KEPT:
+                self._db.execute(_EMPTY)
+                continue
+            for (made,) in self._db.execute(_NAMED, [f"^{name}(_|$)"]).fetchall():
+                self._db.execute(f"DROP SCHEMA {made} CASCADE")
         self._db.execute("DROP SCHEMA public CASCADE; CREATE SCHEMA public")
 
     def _connect(self):

@@ -11,8 +11,9 @@ import perdure
 from perdure.engine import timers
 from perdure.journal.events import InvokeStarted
 from perdure.store import open_store
+from perdure.store.locations import is_postgres
 from perdure.store.operations import Leave, Write
-from tests.support.stores import Intercepted, assert_verifies, histories, until
+from tests.support.stores import Borrowed, Intercepted, assert_verifies, until
 
 HOUR = 3600
 
@@ -59,6 +60,7 @@ class Site:
         self.ran = []
         self._attempts = []
         self._worker = None
+        self._kept = None
 
         @perdure.step
         async def work(name: str) -> str:
@@ -76,16 +78,21 @@ class Site:
 
     async def __aenter__(self):
         await self.client.__aenter__()
+        if is_postgres(self.store):  # where a new session takes far longer than a new worker
+            self._kept = await open_store(self.store)
         return self
 
     async def __aexit__(self, kind, *_):
-        try:
-            await self.stop()
-        finally:
-            await self.client.__aexit__()
-        if kind is None:
-            await assert_verifies(self.store)
-            await self._assert_each_run_was_recorded_first()
+        async with contextlib.AsyncExitStack() as stack:
+            if self._kept is not None:
+                stack.push_async_callback(self._kept.close)
+            try:
+                await self.stop()
+            finally:
+                await self.client.__aexit__()
+            if kind is None:
+                found = await assert_verifies(self._kept or self.store)
+                self._assert_each_run_was_recorded_first(found.values())
 
     async def serve(self, *workflows, **limits):
         """Replace the worker by one with these workflows."""
@@ -120,7 +127,8 @@ class Site:
 
     async def _keep_serving(self, joined):
         while self._worker is asyncio.current_task():
-            store = Intercepted(await open_store(self.store), self._around_commit)
+            store = Borrowed(self._kept) if self._kept else await open_store(self.store)
+            store = Intercepted(store, self._around_commit)
             limits = perdure.Limits(**self._limits)
             runtime = perdure.Runtime(
                 store, self._workflows, drain=0, limits=limits, clock=self.clock
@@ -140,11 +148,12 @@ class Site:
             await commit([Leave(news.owner)])  # so many deaths would count as a crash loop
             raise
 
-    async def _assert_each_run_was_recorded_first(self):
+    def _assert_each_run_was_recorded_first(self, histories):
         """The verifier rejects a start after a completion, so no finished step has run again."""
         recorded = {
             (f"{history.entries[0].origin.stream_id}.{event.promise_id}", event.attempt)
-            for history in (await histories(self.store, "execution")).values()
+            for history in histories
+            if history.record.identity.kind == "execution"
             for event in (entry.event for entry in history.entries)
             if isinstance(event, InvokeStarted)
         }

@@ -4,6 +4,8 @@ import asyncio
 import contextlib
 import inspect
 import sqlite3
+import subprocess
+from pathlib import Path
 
 import psycopg
 
@@ -27,9 +29,22 @@ class Intercepted:
         return getattr(self._store, name)
 
 
+class Borrowed:
+    """An open store that stays open."""
+
+    def __init__(self, store):
+        self._store = store
+
+    async def close(self):
+        pass
+
+    def __getattr__(self, name):
+        return getattr(self._store, name)
+
+
 @contextlib.asynccontextmanager
 async def opened(path):
-    store = await open_store(path)
+    store = Borrowed(path) if hasattr(path, "commit") else await open_store(path)
     try:
         yield store
     finally:
@@ -45,6 +60,42 @@ def sql(location, query, *values):
         query = query.replace("perdure_", f"{Address.parse(location).schema}.")
         cursor = db.execute(query.replace("?", "%s"), values or None)
         return cursor.fetchall() if cursor.description else []
+
+
+def replaced(location, column, old, new):
+    """SQL for a column of bytes with one text put for another."""
+    if is_postgres(location):
+        return f"convert_to(replace(convert_from({column}, 'UTF8'), '{old}', '{new}'), 'UTF8')"
+    return f"CAST(replace({column}, '{old}', '{new}') AS BLOB)"
+
+
+def stored_bytes(location):
+    """All that someone with the file, or with an SQL prompt on the server, could read."""
+    if not is_postgres(location):
+        files = [it for it in (location, f"{location}-wal") if Path(it).exists()]
+        # In another process, because closing the file in this one would drop SQLite's locks.
+        return subprocess.check_output(["cat", *files])
+    schema = Address.parse(location).schema
+    with connection_to(location) as db:
+        tables = db.execute("SELECT tablename FROM pg_tables WHERE schemaname = %s", [schema])
+        rows = [row for (it,) in tables for row in db.execute(f"SELECT * FROM {schema}.{it}")]
+    return b"\n".join(it if type(it) is bytes else str(it).encode() for row in rows for it in row)
+
+
+def lease_for(location):
+    """For a worker that is to die. SQLite sees a death at once, and a server waits this long."""
+    return 1 if is_postgres(str(location)) else 3600
+
+
+async def given_up(location):
+    """Wait until every worker of the store, all of which have died, counts as dead."""
+    async with opened(location) as store:
+
+        async def all_gone():
+            survey = await store.survey("nobody", [])
+            return len({*survey.dead, *survey.lapsed}) == survey.peers
+
+        await until(all_gone)
 
 
 def connection_to(url, **options):
@@ -69,6 +120,7 @@ async def assert_verifies(path):
     found = await histories(path)
     assert found
     assert {key: history.problems for key, history in found.items() if history.problems} == {}
+    return found
 
 
 async def system_events(path, cls):

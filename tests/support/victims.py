@@ -1,7 +1,8 @@
-"""`python -m tests.support.victims DIRECTORY URL` runs the all-operations workflow many times.
+"""`python -m tests.support.victims STORES URL STRIDE` runs the all-operations workflow many times.
 
-The nth run is a process of its own with the store `n.db`, and gets SIGKILL at its nth moment:
-just before a commit, just after one, or inside a step. It stops when a run has outlived them all.
+Run n is a process of its own with the store `STORES.format(n)`, and gets SIGKILL at its nth moment:
+just before a commit, just after one, or inside a step. It prints each n, which grows by STRIDE, and
+stops when a run has outlived all its moments.
 """
 
 import asyncio
@@ -14,7 +15,7 @@ import perdure
 from perdure.store import open_store
 from perdure.workflows import http
 from tests.support import everything
-from tests.support.stores import Intercepted
+from tests.support.stores import Intercepted, lease_for
 
 
 async def with_moments(store, moment):
@@ -28,7 +29,8 @@ async def with_moments(store, moment):
 
 
 async def run(store, key, url, moment=lambda *_: None):
-    async with perdure.Runtime(await with_moments(store, moment), everything.WORKFLOWS) as runtime:
+    watched = await with_moments(store, moment)
+    async with perdure.Runtime(watched, everything.WORKFLOWS, lease=lease_for(store)) as runtime:
         execution = await runtime.start(everything.everything, url, key=key)
         if not (await execution.status()).finished:
             await _approve(execution)
@@ -52,9 +54,10 @@ def _live_until(last, live):
     live(last, moment)
 
 
-def kill_at_each_moment(live):
+def kill_at_each_moment(live, stride=1):
     """`live(n, moment)` is the nth run. It calls `moment` wherever it may be killed."""
-    for last in itertools.count(1):
+    for last in itertools.count(1, stride):
+        print(last, flush=True)
         if not (victim := os.fork()):
             _live_until(last, live)
             os._exit(0)
@@ -62,15 +65,15 @@ def kill_at_each_moment(live):
             sys.exit(code)
 
 
-def main(directory, url):
+def main(stores, url, stride):
     import httpcore  # noqa: F401 (with the next line, this spares each run a slow start)
 
     def live(last, moment):
         everything.on_step.set(moment)
-        asyncio.run(run(f"{directory}/{last}.db", str(last), url, moment))
+        asyncio.run(run(stores.format(last), str(last), url, moment))
 
     http._tls()
-    kill_at_each_moment(live)
+    kill_at_each_moment(live, int(stride))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""`python -m tests.workflows.doomed DIRECTORY KIND` keeps three worker processes on one store.
+"""`python -m tests.workflows.doomed STORE KIND` keeps three worker processes on one store.
 
 Each gets SIGKILL at a moment of its own, just before a commit or just after one, and is replaced.
 Once many have died, the others live, until this program's input is closed.
@@ -19,7 +19,7 @@ import perdure
 from perdure.engine.patience import persevere
 from perdure.store import open_store
 from perdure.store.operations import Claim, Tick, Write
-from tests.support.stores import Intercepted
+from tests.support.stores import Intercepted, lease_for
 
 WORKERS, DEATHS, PLACES = 3, 30, 2
 START, SPEED = 2_000_000_000, 20
@@ -63,7 +63,7 @@ async def fan(directory: str, count: int) -> list[int]:
 KINDS = {"ticks": (tick, (Tick,)), "jobs": (fan, (Claim, Write))}
 
 
-async def work(directory, kind, clock, last):
+async def work(location, kind, clock, last):
     (workflow, watched), moments = KINDS[kind], itertools.count(1)
 
     def moment(operations):
@@ -76,12 +76,14 @@ async def work(directory, kind, clock, last):
         moment(operations)
         return results
 
-    store = Intercepted(await persevere(open_store, f"{directory}/test.db"), around)
-    async with perdure.Runtime(store, [workflow], clock=clock) as runtime:
+    store = Intercepted(await persevere(open_store, location), around)
+    async with perdure.Runtime(
+        store, [workflow], clock=clock, lease=lease_for(location)
+    ) as runtime:
         await runtime.serve_forever()
 
 
-def main(directory, kind):
+def main(location, kind):
     clock, alive, born = FastClock(time.monotonic()), set(), 0
     earliest = 1 if kind == "ticks" else 9
     try:
@@ -95,7 +97,7 @@ def main(directory, kind):
                 if not (pid := os.fork()):
                     last = earliest + born % 8 if born <= DEATHS else None
                     try:
-                        asyncio.run(work(directory, kind, clock, last))
+                        asyncio.run(work(location, kind, clock, last))
                     finally:
                         traceback.print_exc()
                         os._exit(1)

@@ -10,7 +10,7 @@ import perdure
 from perdure import Queue, Retry
 from perdure.engine.residents import CRASH_LOOP_AFTER
 from tests.support.sites import HOUR, recorded, result_of
-from tests.support.stores import histories, opened, until
+from tests.support.stores import histories, sql, until
 from tests.workflows.queueing import (
     Gauge,
     gated_step,
@@ -232,9 +232,8 @@ async def held_job(site):
     execution = await site.start(fan_out(gated_step(site, Queue("q", 1))), "ab")
     await until(lambda: site.ran)
     await site.stop()
-    async with opened(site.store) as store:
-        query = "UPDATE perdure_streams SET crashes = ? WHERE kind = 'job' AND NOT queued"
-        store._database._db.execute(query, (CRASH_LOOP_AFTER,))
+    query = "UPDATE perdure_streams SET crashes = ? WHERE kind = 'job' AND NOT queued"
+    sql(site.store, query, CRASH_LOOP_AFTER)
     await site.restart()
 
     async def held():
@@ -307,7 +306,7 @@ async def test_a_queued_step_can_be_transactional(site):
         return name
 
     async with site.client.transaction() as transaction:
-        await transaction.execute("CREATE TABLE names (name)")
+        await transaction.execute("CREATE TABLE names (name text)")
     assert await site.run(fan_out(insert), "abc") == ["a", "b", "c"]
     async with site.client.transaction() as transaction:
         assert await transaction.execute("SELECT count(*) FROM names") == [(3,)]

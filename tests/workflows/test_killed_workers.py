@@ -20,9 +20,9 @@ class Stopped(perdure.Clock):
 
 
 @contextlib.asynccontextmanager
-async def dying_workers(directory, kind, root):
+async def dying_workers(store, kind, root):
     """Enters once many have been killed."""
-    command = (sys.executable, "-m", doomed.__name__, directory, kind)
+    command = (sys.executable, "-m", doomed.__name__, store, kind)
     pipe = asyncio.subprocess.PIPE
     keeper = await asyncio.create_subprocess_exec(*command, cwd=root, stdin=pipe, stdout=pipe)
     try:
@@ -52,10 +52,10 @@ async def keep_releasing(client):
 
 
 @pytest.mark.guarantee("PT-3")
-async def test_every_tick_starts_exactly_once(store, tmp_path, pytestconfig):
+async def test_every_tick_starts_exactly_once(store, pytestconfig):
     async with perdure.Runtime(store, [doomed.tick], clock=Stopped()):
         pass  # declares the schedule at a known time
-    async with dying_workers(tmp_path, "ticks", pytestconfig.rootpath):
+    async with dying_workers(store, "ticks", pytestconfig.rootpath):
         pass
     async with perdure.Runtime(store) as client:
         info = await client.schedule("tick").info()
@@ -74,7 +74,7 @@ async def test_a_queues_limit_holds_and_no_job_is_lost(store, tmp_path, pytestco
         execution = await client.start(doomed.fan, str(tmp_path), 200)
 
         releasing = asyncio.create_task(keep_releasing(client))
-        async with dying_workers(tmp_path, "jobs", pytestconfig.rootpath):
+        async with dying_workers(store, "jobs", pytestconfig.rootpath):
             assert await outcome(execution) == [*range(200)]
         releasing.cancel()
         assert await client.queues() == []

@@ -9,7 +9,7 @@ import perdure
 from perdure import Queue, Rate
 from perdure.runtime import upkeep
 from tests.support.sites import HOUR, recorded, result_of
-from tests.support.stores import opened, until
+from tests.support.stores import opened, sql, until
 from tests.workflows.queueing import (
     Gauge,
     gated_workflow,
@@ -273,8 +273,9 @@ async def test_reindex_restores_the_queue_from_the_journals(calm_site):
     for name, options in [("last", {"dedupe": "id"}), ("next", {"priority": -1})]:
         started.append(await site.client.start(flow.options(**options), name))
     await site.client.start(flow.options(delay=HOUR), "delayed")
+    for table in ("queued", "lanes"):
+        sql(site.store, f"DELETE FROM perdure_{table}")
     async with opened(site.store) as store:
-        store._database._db.executescript("DELETE FROM perdure_queued; DELETE FROM perdure_lanes")
         await upkeep.reindex(store)
     await site.restart()
     await queue_holds(site, delayed=1, waiting=2, running=1)

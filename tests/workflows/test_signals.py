@@ -6,10 +6,10 @@ import msgspec
 import pytest
 
 import perdure
-from perdure.engine import node
 from perdure.journal.system import LateArrival
 from perdure.runtime.upkeep import reindex
-from perdure.store.sqlite import store as sqlite_store
+from perdure.store.postgres import PostgresStore
+from perdure.store.sqlite import SqliteStore
 from tests.support.sites import HOUR, MovableClock, entries, recorded, result_of
 from tests.support.stores import opened, system_events, until
 
@@ -142,8 +142,9 @@ async def test_a_signal_after_the_end_is_refused_and_kept_in_the_system_stream(c
 async def test_a_deadline_does_not_overtake_a_signal_that_is_still_unread(
     store, owner, monkeypatch
 ):
-    monkeypatch.setattr(node, "_TICK_S", HOUR)
-    monkeypatch.setattr(sqlite_store, "_HINT_INTERVAL_S", HOUR)
+    for kind in (SqliteStore, PostgresStore):
+        monkeypatch.setattr(kind, "traits", kind.traits._replace(poll_s=HOUR))
+        monkeypatch.setattr(kind, "changed", lambda _: asyncio.Future())
     clock, step_may_end = MovableClock(), asyncio.Event()
 
     @perdure.step

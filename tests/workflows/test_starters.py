@@ -5,7 +5,7 @@ import pytest
 import perdure
 from tests.support import diagrams as d
 from tests.support.sites import result_of
-from tests.support.stores import assert_verifies, until
+from tests.support.stores import assert_verifies, stored_bytes, until
 from tests.workflows.topical import column, left_over, subscribed
 
 
@@ -139,14 +139,12 @@ async def test_pruning_spares_the_starter(calm_site, starting):
         await calm_site.restart()
 
 
-async def test_a_codec_covers_the_message_that_starts_an_instance(store, starting, tmp_path):
+async def test_a_codec_covers_the_message_that_starts_an_instance(store, starting):
     codec = perdure.Encryption({"key": bytes(32)})
     async with perdure.Runtime(store, [starting(d.message("order"))], codec=codec) as runtime:
         await runtime.publish("order", "secret")
         assert await results(runtime, store) == [{"order": "secret", "edition": 1}]
-    assert b"secret" not in b"".join(
-        it.read_bytes() for it in tmp_path.glob("test.db*") if it.is_file()
-    )
+    assert b"secret" not in stored_bytes(store)
 
 
 async def test_a_message_that_a_worker_cannot_open_waits_for_one_that_can(store, starting):

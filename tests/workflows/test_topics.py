@@ -2,14 +2,13 @@ import asyncio
 import contextlib
 import json
 from dataclasses import dataclass
-from pathlib import Path
 
 import pytest
 
 import perdure
 from perdure.testing import assert_replays
 from tests.support.sites import HOUR, entries, result_of
-from tests.support.stores import until
+from tests.support.stores import stored_bytes, until
 from tests.workflows.topical import left_over, subscribed
 
 CODEC = perdure.Encryption({"key": bytes(32)})
@@ -259,9 +258,7 @@ async def test_a_codec_leaves_no_payload_in_the_clear(store):
         await runtime.publish("news", "secret two", correlation="A-17")
         assert await result_of(await runtime.start(listener, "A-17")) == "secret two"
         await result_of(await runtime.start(crier, "secret three"))
-        stored = b"".join(
-            it.read_bytes() for it in Path(store).parent.glob("test.db*") if it.is_file()
-        )
+        stored = stored_bytes(store)
     assert b"unheard" in stored
     assert b"secret" not in stored
 

@@ -1,14 +1,10 @@
 """Looking at a store's topics."""
 
-import contextlib
-import sqlite3
-
-from tests.support.stores import until
+from tests.support.stores import sql, until
 
 
 def column(store, query, *values):
-    with contextlib.closing(sqlite3.connect(store)) as db:
-        return [value for (value,) in db.execute(query, values)]
+    return [value for (value,) in sql(store, query, *values)]
 
 
 async def subscribed(store, key, count=1):

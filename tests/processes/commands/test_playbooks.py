@@ -2,14 +2,13 @@
 
 import base64
 import json
-import subprocess
 
 import pytest
 
 import perdure
 from tests.processes.commands.support import at, host, http, playbook
 from tests.support.sites import result_of
-from tests.support.stores import until
+from tests.support.stores import stored_bytes, until
 
 
 @pytest.fixture
@@ -87,8 +86,7 @@ async def test_the_store_holds_no_secret_and_a_new_one_serves_an_old_instance(
     assert sent.headers["authorization"] == f"Basic {basic.decode()}"
     assert sent.headers["x-api-key"] == "rotated-variable"
     assert sent.headers["x-token"] == "rotated-environment"
-    # In another process, because closing a file of the database here would drop its locks.
-    stored = subprocess.check_output(["cat", calm_site.store, f"{calm_site.store}-wal"])
+    stored = stored_bytes(calm_site.store)
     assert b"echo: [secret]" in stored
     assert [it for it in (b"hunter2", b"rotated", basic) if it in stored] == []
 

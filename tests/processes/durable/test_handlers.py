@@ -1,10 +1,8 @@
 """What a handler may be, what it is given, and what it may give back."""
 
 import asyncio
-import contextlib
 import functools
 import itertools
-import sqlite3
 import threading
 from datetime import UTC, datetime
 from decimal import Decimal
@@ -16,7 +14,7 @@ from perdure.testing import mock_step
 from tests.processes.durable.watching import Notes, complete, held
 from tests.support import diagrams as d
 from tests.support.sites import entries, recorded, result_of
-from tests.support.stores import until
+from tests.support.stores import sql, until
 
 ONE_TASK = "start -> a -> end"
 
@@ -275,7 +273,7 @@ async def test_a_transactional_handlers_sql_commits_only_with_its_result(site, l
     @perdure.step(transactional=True)
     async def book(job: perdure.Job) -> dict:
         sql = perdure.current_transaction()
-        await sql.execute("CREATE TABLE IF NOT EXISTS booked (amount)")
+        await sql.execute("CREATE TABLE IF NOT EXISTS booked (amount integer)")
         await sql.execute("INSERT INTO booked VALUES (?)", [job.variables["amount"]])
         assert job.variables["amount"] < 100
         return {"booked": True}
@@ -284,8 +282,7 @@ async def test_a_transactional_handlers_sql_commits_only_with_its_result(site, l
     await held(execution, "AssertionError")
     await execution.release({"amount": 5})
     await result_of(execution)
-    with contextlib.closing(sqlite3.connect(site.store)) as db:
-        assert db.execute("SELECT amount FROM booked").fetchall() == [(5,)]
+    assert sql(site.store, "SELECT amount FROM booked") == [(5,)]
 
 
 async def test_a_handler_that_is_a_step_can_be_mocked(calm_site, load):

@@ -34,16 +34,18 @@ def begun(log):
 
 @pytest.mark.guarantee("PT-2")
 @pytest.mark.parametrize("kind", ["bpmn", "cacao"])
-async def test_an_instance_finishes_after_a_kill_and_repeats_no_finished_task(tmp_path, kind):
-    command = [sys.executable, "-m", "tests.processes.durable.victim", tmp_path, kind]
-    subprocess.run(command, cwd=ROOT, check=True)
-    worker, seen, cut_off = victim.Worker(tmp_path, kind), set(), set()
-    for store in list(tmp_path.glob("*.db")):
-        log = store.with_suffix(".log")
+async def test_an_instance_finishes_after_a_kill_and_repeats_no_finished_task(
+    tmp_path, numbered, kind
+):
+    command = [sys.executable, "-m", "tests.processes.durable.victim", tmp_path, kind, numbered]
+    numbers = subprocess.check_output(command, cwd=ROOT, text=True).split()
+    worker, seen, cut_off = victim.Worker(tmp_path, kind, numbered), set(), set()
+    for number in numbers:
+        store, log = numbered.format(number), tmp_path / f"{number}.log"
         finished, before = set(finished_tasks(await events(store))), begun(log)
 
         async with asyncio.timeout(30):
-            assert await worker.run(store.stem) == {f"__{it}__": 1 for it in victim.TASKS}
+            assert await worker.run(number) == {f"__{it}__": 1 for it in victim.TASKS}
 
         after = Counter(task for task, _ in begun(log)[len(before) :])
         assert after == Counter(set(victim.TASKS) - finished)

@@ -1,8 +1,5 @@
 """An instance follows the model that it began with, whatever becomes of the file."""
 
-import contextlib
-import sqlite3
-
 import pytest
 
 import perdure
@@ -11,7 +8,7 @@ from tests.processes.cacao import books
 from tests.processes.durable.watching import Notes, at, complete, held, instances, task_at
 from tests.support import diagrams as d
 from tests.support.sites import result_of
-from tests.support.stores import histories
+from tests.support.stores import histories, replaced, sql
 
 OLD = ["start -> first -> wait -> old -> end", d.user("wait")]
 NEW = ["start -> new -> end"]
@@ -114,7 +111,7 @@ async def test_a_message_starts_the_file_that_was_served_last(calm_site, load):
 
 
 DAMAGE = {
-    "edited": "UPDATE perdure_sources SET body = replace(CAST(body AS TEXT), 'old', 'odd')",
+    "edited": "UPDATE perdure_sources SET body = {edited}",
     "deleted": "DELETE FROM perdure_sources",
 }
 
@@ -126,8 +123,8 @@ async def damaged(request, store, load):
     async with perdure.Runtime(store, [process]) as runtime:
         await runtime.start(process, key="k")
         await task_at(runtime, "wait")
-    with contextlib.closing(sqlite3.connect(store)) as db, db:
-        assert db.execute(DAMAGE[request.param]).rowcount == 1
+    damage = DAMAGE[request.param].format(edited=replaced(store, "body", "old", "odd"))
+    assert len(sql(store, f"{damage} RETURNING digest")) == 1
 
 
 @pytest.mark.usefixtures("damaged")

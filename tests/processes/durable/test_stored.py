@@ -13,6 +13,8 @@ from tests.processes.durable.watching import complete
 from tests.support.sites import result_of
 from tests.support.stores import assert_verifies
 
+pytestmark = pytest.mark.sqlite
+
 
 @pytest.fixture
 def clock():

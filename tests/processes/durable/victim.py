@@ -1,6 +1,6 @@
-"""`python -m tests.processes.durable.victim DIRECTORY KIND` kills a worker at each of its moments.
+"""`python -m tests.processes.durable.victim DIRECTORY KIND STORES` kills a worker at each moment.
 
-Each run has the store `n.db`, and notes in `n.log` each task that it begins.
+Run n has the store `STORES.format(n)`, and notes in `n.log` each task that it begins.
 """
 
 import asyncio
@@ -10,6 +10,7 @@ from pathlib import Path
 import perdure
 from tests.processes.cacao import books
 from tests.support import diagrams as d
+from tests.support.stores import lease_for
 from tests.support.victims import kill_at_each_moment, with_moments
 
 CHILD = "playbook--6a1d4c2e-9b3f-4e57-8c10-2f7e5b9d3a64"
@@ -47,15 +48,17 @@ def cacao(folder):
 
 
 class Worker:
-    def __init__(self, folder, kind):
-        self._folder = folder
+    def __init__(self, folder, kind, stores):
+        self._folder, self._stores = folder, stores
         path, calls = {"bpmn": bpmn, "cacao": cacao}[kind](folder)
         self._process = perdure.load(path, calls=calls, handlers=dict.fromkeys(TASKS, self._handle))
 
     async def run(self, number, moment=lambda: None):
         self._log, self._moment = self._folder / f"{number}.log", moment
-        store = await with_moments(self._folder / f"{number}.db", moment)
-        async with perdure.Runtime(store, [self._process]) as runtime:
+        store = await with_moments(self._stores.format(number), moment)
+        async with perdure.Runtime(
+            store, [self._process], lease=lease_for(self._stores)
+        ) as runtime:
             return await (await runtime.start(self._process, key="k")).result()
 
     async def _handle(self, job):
@@ -67,5 +70,5 @@ class Worker:
 
 
 if __name__ == "__main__":
-    worker = Worker(Path(sys.argv[1]), sys.argv[2])
+    worker = Worker(Path(sys.argv[1]), *sys.argv[2:])
     kill_at_each_moment(lambda number, moment: asyncio.run(worker.run(number, moment)))

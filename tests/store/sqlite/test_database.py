@@ -13,6 +13,8 @@ from perdure.store.sqlite import database, schema
 from perdure.store.sqlite.locks import FileLocks
 from tests.support.stores import opened
 
+pytestmark = pytest.mark.sqlite
+
 
 def sql(path, *statements):
     with contextlib.closing(sqlite3.connect(path, isolation_level=None)) as db:
