@@ -77,8 +77,8 @@ class Residents:
             if record.identity.route in self.pinned:
                 self._staying.add(key)
             self.loading[key] = self._spawn(self._load(stream, record.row, recovery))
-        elif stream.in_hand:
-            pass  # the write that consumes it brings us back
+        elif stream.has_read_mail:
+            return True  # a read beside the write that consumes it could give it to us again
         elif stream.row == record.row and stream.writable and key not in self.loading:
             inbox = await persevere(self._store.inbox, key, _MAIL_PAGE)
             try:

@@ -88,7 +88,7 @@ class Stream(Tail):
         self._consumed: list[str] | None = None
         self._read: set[str] = set()
         self.in_hand: set[str] = set()
-        """Mail that the actor has kept. Until it has left the inbox, no more is read."""
+        """Mail that the actor has kept, to consume later."""
         self._progressed = False
         self._in_flight: Write | None = None
         self._creation: asyncio.Future[Refusal | None] | None = None
@@ -106,6 +106,11 @@ class Stream(Tail):
         return self.writable and not (
             self._queued or self._in_flight or self.in_hand or self.actor.busy
         )
+
+    @property
+    def has_read_mail(self) -> bool:
+        """Some that is still in the inbox. The write that consumes it brings the node back."""
+        return bool(self._read)
 
     @property
     def ending(self) -> Event | None:
