@@ -2,13 +2,17 @@
 
 import asyncio
 import contextlib
+import functools
 import sqlite3
 import threading
 
+import asyncpg
 import pytest
 
 import perdure
+from perdure.store.locations import is_postgres
 from tests.support.sites import result_of
+from tests.support.stores import connection_to
 from tests.workflows.ledger import rows
 
 
@@ -26,18 +30,19 @@ async def post(order: int) -> int:
 async def runtime(store):
     async with perdure.Runtime(store) as client:
         async with client.transaction() as tx:
-            await tx.execute("CREATE TABLE ledger (n)")
+            await tx.execute("CREATE TABLE ledger (n integer)")
         yield client
 
 
 @pytest.fixture
 def db(runtime, store):
-    with contextlib.closing(sqlite3.connect(store, check_same_thread=False)) as connection:
+    shared = functools.partial(sqlite3.connect, check_same_thread=False)
+    with contextlib.closing((connection_to if is_postgres(store) else shared)(store)) as connection:
         yield connection
 
 
 @pytest.fixture(params=["transaction", "start_in"])
-def begin(request, runtime, db):
+def begin(request, runtime, db, store):
     """Either way to share a transaction. It writes a row, and gives an async `start`."""
 
     @contextlib.asynccontextmanager
@@ -51,8 +56,8 @@ def begin(request, runtime, db):
         async def start(*args, **options):
             return runtime.start_in(db, *args, **options)
 
-        with db:
-            db.execute("INSERT INTO ledger VALUES (?)", [n])
+        with db.transaction() if is_postgres(store) else db:
+            db.execute(f"INSERT INTO ledger VALUES ({n})")
             yield start
 
     return ours if request.param == "transaction" else theirs
@@ -136,6 +141,7 @@ async def test_a_store_in_memory_has_transactions_but_no_second_connection():
                 runtime.start_in(db, ship, 1)
 
 
+@pytest.mark.sqlite
 @pytest.mark.parametrize(
     "sql",
     [
@@ -167,6 +173,7 @@ async def test_sql_that_would_break_the_store_is_refused_and_harms_nothing(runti
     assert (rows(store), await keys(runtime)) == ([1], ["k"])
 
 
+@pytest.mark.sqlite
 async def test_ordinary_sql_is_accepted(runtime):
     async with runtime.transaction() as tx:
         for sql in (
@@ -189,9 +196,17 @@ async def test_a_failed_statement_can_be_caught(runtime, store):
     async with runtime.transaction() as tx:
         await tx.execute("INSERT INTO ledger VALUES (1)")
         for sql in ("SELEKT", "SELECT 1; COMMIT", "SELECT ?", "RELEASE unknown", "VACUUM"):
-            with pytest.raises(sqlite3.Error):
+            with pytest.raises(asyncpg.PostgresError if is_postgres(store) else sqlite3.Error):
                 await tx.execute(sql)
     assert rows(store) == [1]
+
+
+async def test_placeholders_are_alike_on_both_stores(runtime):
+    async with runtime.transaction() as tx:
+        await tx.execute('CREATE TABLE notes (n integer, "why?" text)')
+        await tx.execute("INSERT INTO notes /* ? */ VALUES (?, 'it''s? $1' || ?) -- ?", [1, "'?"])
+        query = 'SELECT "why?" FROM notes WHERE n BETWEEN ?2 AND ?1 AND n = ?2'
+        assert await tx.execute(query, [5, 1]) == [("it's? $1'?",)]
 
 
 async def test_savepoints_nest_inside_and_never_commit(runtime, store):
@@ -207,6 +222,7 @@ async def test_savepoints_nest_inside_and_never_commit(runtime, store):
     assert (rows(store), await keys(runtime)) == ([1], ["kept"])
 
 
+@pytest.mark.sqlite
 async def test_start_in_refuses_a_connection_that_it_cannot_share(runtime, db, tmp_path):
     with pytest.raises(perdure.UsageError, match="no open transaction"):
         runtime.start_in(db, ship, 1)
@@ -219,6 +235,7 @@ async def test_start_in_refuses_a_connection_that_it_cannot_share(runtime, db, t
     assert await keys(runtime) == []
 
 
+@pytest.mark.sqlite
 @pytest.mark.parametrize(
     "factories",
     [(None, str), (sqlite3.Row, str), (lambda _, row: {"row": row}, bytes)],
@@ -244,6 +261,7 @@ async def test_start_in_works_on_any_thread_and_leaves_the_connection_as_it_was(
     assert await result_of(await asyncio.to_thread(view)) == 1
 
 
+@pytest.mark.sqlite
 async def test_start_in_waits_for_the_write_lock_as_any_statement_would(runtime, db):
     writing = threading.Event()
 

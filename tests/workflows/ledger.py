@@ -1,8 +1,7 @@
 """A table of the user's own in the store, and workers that die while steps write to it.
 
-`python -m tests.workflows.ledger STORE` runs `bookkeeping` many times. The nth run is a process
-with n for the `{}` in STORE, and gets SIGKILL at its nth moment. It prints each store that it has
-used, and stops when a run outlives all its moments.
+`python -m tests.workflows.ledger DIRECTORY` runs `bookkeeping` many times. The nth run is a process
+with the store `n.db`, and gets SIGKILL at its nth moment. It stops when a run outlives them all.
 """
 
 import asyncio
@@ -74,9 +73,10 @@ class _MeddledTransaction:
         return lambda *args: self._around(name, lambda: getattr(self._shared, name)(*args))
 
 
-async def run(store, around=_plainly):
-    async with perdure.Runtime(Meddled(await open_store(store), around), [bookkeeping]) as runtime:
-        return await (await runtime.start(bookkeeping, key="books")).result()
+async def run(store, around=_plainly, key="books", **options):
+    meddled = Meddled(await open_store(store), around)
+    async with perdure.Runtime(meddled, [bookkeeping], **options) as runtime:
+        return await (await runtime.start(bookkeeping, key=key)).result()
 
 
 def _live_until(last, directory):

@@ -5,12 +5,14 @@ import itertools
 import sqlite3
 import sys
 
+import asyncpg
 import pytest
 
 import perdure
 from perdure.store import open_store
+from perdure.store.locations import is_postgres
 from tests.support.sites import entries, result_of
-from tests.support.stores import assert_verifies, until
+from tests.support.stores import assert_verifies, sql, until
 from tests.workflows import ledger
 from tests.workflows.ledger import Meddled, book, bookkeeping, insert, rows
 
@@ -63,6 +65,7 @@ async def test_a_storage_error_neither_fails_a_step_nor_repeats_its_sql(store, f
     await assert_verifies(store)
 
 
+@pytest.mark.sqlite
 async def test_a_full_disk_is_not_the_outcome_even_if_the_body_wraps_the_error(store):
     opened = await open_store(store)
     limit = opened._database._db.execute
@@ -91,6 +94,7 @@ async def test_a_damaged_store_stops_the_worker_and_not_the_workflow(store, faul
 
     with pytest.raises(perdure.StoreDamaged):
         await ledger.run(store, around)
+    sql(store, "UPDATE perdure_nodes SET expires_at = 0")
     assert (await ledger.run(store), rows(store)) == ONCE_EACH
 
 
@@ -100,9 +104,8 @@ async def test_an_owner_that_was_replaced_commits_none_of_its_sql(store):
     async def around(what, call):
         if what == "begin" and not seen:
             seen.append(what)
-            with sqlite3.connect(store) as db:  # as another worker does that takes over
-                db.execute("UPDATE perdure_streams SET epoch = epoch + 1 WHERE key = 'books'")
-            db.close()
+            # As another worker does that takes over.
+            sql(store, "UPDATE perdure_streams SET epoch = epoch + 1 WHERE key = 'books'")
         elif what in ("commit", "rollback"):
             seen.append(what)
         return await call()
@@ -155,6 +158,13 @@ async def returns_the_unfit() -> int:
     return "one"
 
 
+async def breaks_a_deferred_constraint():
+    await insert(1)
+    tx = perdure.current_transaction()
+    await tx.execute("CREATE TABLE once (n integer UNIQUE DEFERRABLE INITIALLY DEFERRED)")
+    await tx.execute("INSERT INTO once VALUES (1), (1)")
+
+
 async def hides_a_rollback():
     await insert(1)
     tx = perdure.current_transaction()
@@ -172,7 +182,6 @@ async def hides_a_rollback():
         (swallows_its_time_out, perdure.StepTimeout),
         (returns_the_unstorable, perdure.BadValue),
         (returns_the_unfit, perdure.BadValue),
-        (hides_a_rollback, sqlite3.IntegrityError),
     ],
 )
 @pytest.mark.parametrize("queued", [False, True])
@@ -181,6 +190,15 @@ async def test_a_step_that_does_not_succeed_leaves_no_row(calm_site, store, body
     flow = workflow_of(body, timeout=timeout, queue=perdure.Queue("q") if queued else None)
     with pytest.raises(error):
         await calm_site.run(flow)
+    assert rows(store) == []
+
+
+async def test_a_transaction_that_cannot_commit_fails_its_step(calm_site, store):
+    body, error = hides_a_rollback, sqlite3.IntegrityError
+    if is_postgres(store):
+        body, error = breaks_a_deferred_constraint, asyncpg.UniqueViolationError
+    with pytest.raises(error):
+        await calm_site.run(workflow_of(body))
     assert rows(store) == []
 
 
@@ -239,6 +257,7 @@ async def test_leaving_the_runtime_rolls_back_and_the_next_worker_runs_the_step(
     assert rows(store) == [1]
 
 
+@pytest.mark.sqlite
 async def test_a_backlog_of_transactions_lets_other_writes_and_other_workers_through(store):
     done = asyncio.Event()
 

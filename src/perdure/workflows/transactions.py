@@ -84,6 +84,7 @@ async def commit_with(
     node: Node, stream: Stream, shared: SharedTransaction, record: Callable[[], None]
 ) -> None:
     """Commit `shared` together with what `record` appends to the stream, or neither."""
+    await shared.apply([])  # raises if it could not commit, while that is still harmless
     async with node.engine.committer.paused():
         await _commit_with(node, stream, shared, record)
 
@@ -91,7 +92,6 @@ async def commit_with(
 async def _commit_with(
     node: Node, stream: Stream, shared: SharedTransaction, record: Callable[[], None]
 ) -> None:
-    await shared.apply([])  # raises if the transaction is lost, while that is still harmless
     length = stream.length
     record()
     if stream.length == length or (write := stream.take()) is None:

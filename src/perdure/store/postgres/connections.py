@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import asyncpg
 
-from perdure.errors import StoreDamaged, StoreError, StoreUnavailable, UsageError
+from perdure.errors import PerdureError, StoreDamaged, StoreError, StoreUnavailable, UsageError
 from perdure.store.postgres.address import PASSWORD_FILE_VARIABLE, Address
 
 if TYPE_CHECKING:
@@ -22,6 +22,8 @@ FAILURES = (asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClien
 _CONNECTING_S = 5.0
 _ANSWER_S = 10.0
 _CLOSING_S = 1.0
+_FIRST_DOUBT_S = 0.5
+_GREETING_S = 2.0
 # By the start of their SQLSTATE: a lost connection, a deadlock, a lack of resources, a wait for a
 # lock, a shutdown, a failing disk, a standby, an idle transaction, and a race that we kept losing.
 _PASSING = ("08", "40", "53", "55P03", "57", "58", "25006", "25P03", "PD001")
@@ -60,6 +62,8 @@ class Database:
                 timeout=_CONNECTING_S,
                 statement_cache_size=100 if cached else 0,
                 max_cached_statement_lifetime=0,
+                # As the driver spells it, a pooler sets it anew before each transaction.
+                server_settings={"client_encoding": "UTF8"},
             )
         except (*FAILURES, asyncpg.TargetServerAttributeNotMatched) as error:
             refusal: Exception = _refusal(name, error)
@@ -79,6 +83,29 @@ class Database:
             yield
         except FAILURES as error:
             raise self.translated(error) from None
+
+    @contextlib.contextmanager
+    def watching(self, connection: Connection) -> Iterator[None]:
+        """Around what may rightly be slow. It is cut off if the server answers nobody else."""
+        watch = asyncio.create_task(self._until_silent())
+        watch.add_done_callback(lambda _: watch.cancelling() or connection.terminate())
+        try:
+            yield
+        except FAILURES:
+            if watch.done():
+                raise TimeoutError from None
+            raise
+        finally:
+            watch.cancel()
+
+    async def _until_silent(self) -> None:
+        pause_s = _FIRST_DOUBT_S
+        with contextlib.suppress(TimeoutError):
+            while True:
+                await asyncio.sleep(pause_s := min(2 * pause_s, _ANSWER_S))
+                with contextlib.suppress(PerdureError):  # a refusal is an answer
+                    async with asyncio.timeout(_GREETING_S):
+                        await close(await self._connect(cached=False))
 
     def translated(self, error: Exception) -> StoreError:
         name, cause = self.address.shown, _cause(error)
@@ -131,8 +158,12 @@ class Pool:
         """One statement, as a transaction of its own. Silence is an outage, unless `patient`."""
         connection, sound = await self.take(), False
         try:
-            async with asyncio.timeout(None if patient else self._patience_s):
-                rows = await connection.fetch(query, *values)
+            if patient:
+                with self._database.watching(connection):
+                    rows = await connection.fetch(query, *values)
+            else:
+                async with asyncio.timeout(self._patience_s):
+                    rows = await connection.fetch(query, *values)
         except FAILURES as error:
             if isinstance(error, TimeoutError):
                 self._patience_s *= 2  # it may only be slow, and then must get through in the end

@@ -9,7 +9,7 @@ from typing import Any
 
 import asyncpg
 
-from perdure.errors import UsageError
+from perdure.errors import StoreError, UsageError
 from perdure.store.operations import Operation
 from perdure.store.postgres import batches
 from perdure.store.postgres.batches import Batch
@@ -22,6 +22,12 @@ _DURABLY = (
     "SELECT set_config('synchronous_commit', 'on', true) "
     "WHERE current_setting('synchronous_commit') = 'off'"
 )
+# The user's SQL may have taken on a role that cannot write to the store.
+_AS_OURSELVES = (
+    "SELECT set_config('perdure.role', current_setting('role'), true); SET LOCAL role TO DEFAULT"
+)
+_AS_BEFORE = "SELECT set_config('role', current_setting('perdure.role'), true)"
+_ASKED_FOR = (asyncpg.QueryCanceledError, asyncpg.LockNotAvailableError)  # as by NOWAIT
 
 _IGNORED = r"--[^\n]*|/\*.*?\*/"
 _TOKENS = re.compile(
@@ -34,8 +40,8 @@ _SAVEPOINTS = re.compile(
     rf"{_GAP}(savepoint|release|rollback(\s+(work|transaction))?\s+to)\b", re.I | re.DOTALL
 )
 _CONTROL = re.compile(
-    rf"{_GAP}(begin|start|commit|end|abort|rollback|prepare|discard|reset|listen|set(?!\s+(local"
-    r"|constraints)\b))\b",
+    rf"{_GAP}(begin|start|commit|end|abort|rollback|prepare|discard|reset|listen"
+    r"|set(?!\s+(local(?!\s+transaction)|constraints)\b))\b",
     re.I | re.DOTALL,
 )
 
@@ -57,7 +63,8 @@ class PostgresTransaction:
         self._connection = await self._pool.take()
         self._pulse = asyncio.create_task(self._show_life())
         try:
-            await self._run(f"BEGIN; {_idle_limit(self._idle_ms)}")
+            async with self._turn:
+                await self._run(f"BEGIN; {_idle_limit(self._idle_ms)}")
         except BaseException:
             self._end(sound=False)
             raise
@@ -71,37 +78,43 @@ class PostgresTransaction:
                 "perdure. For a setting, use SET LOCAL."
             )
         async with self._turn:
-            connection = self._usable()
-            if not own_savepoint:
-                await self._run("SAVEPOINT perdure")
+            sql = numbered(sql) if parameters else sql
             try:
-                rows = await connection.fetch(numbered(sql) if parameters else sql, *parameters)
-            except BaseException as error:
-                if _is_outage(error, connection):
-                    self._lost = self._database.translated(error)  # type: ignore[arg-type]
-                    raise self._lost from None
-                self._lost = error if isinstance(error, Exception) else _interrupted()
-                if isinstance(error, Exception) and not own_savepoint:
-                    self._lost = None
-                    await self._run("ROLLBACK TO perdure; RELEASE perdure")
-                raise
-            if not own_savepoint:
+                rows = await self._fetch(sql, parameters)
+            except asyncpg.InvalidCachedStatementError:  # its table has changed since
+                rows = await self._fetch(sql, parameters)
+            if not own_savepoint:  # then ours has gone, or would take the user's with it
                 await self._run("RELEASE perdure")
-            return [tuple(row) for row in rows]
+            return rows
+
+    async def _fetch(self, sql: str, parameters: Sequence[Any]) -> list[tuple[Any, ...]]:
+        await self._run("SAVEPOINT perdure")
+        try:
+            with self._using(theirs=True) as connection:
+                return [tuple(row) for row in await connection.fetch(sql, *parameters)]
+        except Exception as error:
+            if not isinstance(error, StoreError):
+                self._lost = None
+                await self._run("ROLLBACK TO perdure; RELEASE perdure")
+            raise
 
     async def apply(self, operations: Sequence[Operation[Any]]) -> list[Any]:
-        async with self._turn:
-            self._usable()
-            if not operations:
-                return []
+        if operations:
             batch = Batch(operations)
-            return await self.send(
-                batch, "guest" if batches.only_creates(operations) else batch.way
-            )
+            way = "guest" if batches.only_creates(operations) else batch.way
+            return await self.send(batch, way)
+        async with self._turn:
+            await self._run("SET CONSTRAINTS ALL IMMEDIATE", theirs=True)
+        return []
 
     async def send(self, batch: Batch, way: str, abandoned: Sequence[str] = ()) -> list[Any]:
-        connection, schema = self._usable(), self._database.address.schema
-        with self._losing():
+        async with self._turn:
+            return await self._send(batch, way, abandoned)
+
+    async def _send(self, batch: Batch, way: str, abandoned: Sequence[str]) -> list[Any]:
+        schema = self._database.address.schema
+        with self._using() as connection:
+            await connection.execute(_AS_OURSELVES)
             if batch.staged:
                 await connection.copy_records_to_table(
                     "staged", records=batch.staged, schema_name=schema
@@ -112,11 +125,13 @@ class PostgresTransaction:
             answer = await connection.fetchval(query, batch.text, way, self._sender, abandoned)
             if batch.staged:
                 await connection.execute(f'DELETE FROM "{schema}".staged')
+            if way == "guest":  # after any other, only the commit is left
+                await connection.execute(_AS_BEFORE)
         return batches.results_of(answer)
 
     async def commit(self) -> None:
         async with self._turn:
-            await self._run(f"{_DURABLY}; COMMIT")
+            await self._run(f"{_DURABLY}; COMMIT", theirs=True)
             self._end(sound=True)
 
     async def rollback(self) -> None:
@@ -131,32 +146,29 @@ class PostgresTransaction:
         finally:
             self._end(sound)
 
-    async def _run(self, statements: str) -> None:
-        connection = self._usable()
-        with self._losing():
+    async def _run(self, statements: str, theirs: bool = False) -> None:
+        with self._using(theirs) as connection:
             await connection.execute(statements)
 
     @contextlib.contextmanager
-    def _losing(self) -> Iterator[None]:
+    def _using(self, theirs: bool = False) -> Iterator[Connection]:
+        """Any error loses the transaction. In SQL that is `theirs`, only an outage is ours."""
+        if (connection := self._connection) is None:
+            raise UsageError("This transaction has ended. Use it only inside its step or block.")
+        if self._lost is not None:
+            raise self._lost
         try:
-            yield
+            with self._database.watching(connection):
+                yield connection
         except FAILURES as error:
-            violated = isinstance(error, asyncpg.IntegrityConstraintViolationError)
-            if violated and getattr(error, "schema_name", "") != self._database.address.schema:
-                self._lost = error  # a deferred constraint of the user's own
+            if theirs and not _is_outage(error, connection):
+                self._lost = error
                 raise
             self._lost = self._database.translated(error)
             raise self._lost from None
         except asyncio.CancelledError:
             self._lost = _interrupted()
             raise
-
-    def _usable(self) -> Connection:
-        if self._connection is None:
-            raise UsageError("This transaction has ended. Use it only inside its step or block.")
-        if self._lost is not None:
-            raise self._lost
-        return self._connection
 
     def _end(self, sound: bool) -> None:
         connection, self._connection = self._connection, None
@@ -180,11 +192,9 @@ def _interrupted() -> Exception:
     return UsageError("A statement of this transaction was interrupted, so it cannot go on.")
 
 
-def _is_outage(error: BaseException, connection: Connection) -> bool:
-    if not isinstance(error, FAILURES) or isinstance(error, asyncpg.QueryCanceledError):
-        return False  # the latter is the user's own statement_timeout
-    from_server = isinstance(error, asyncpg.PostgresError)
-    return is_passing(error) if from_server else connection.is_closed()
+def _is_outage(error: Exception, connection: Connection) -> bool:
+    from_server = isinstance(error, asyncpg.PostgresError) and not isinstance(error, _ASKED_FOR)
+    return connection.is_closed() or (from_server and is_passing(error))
 
 
 def numbered(sql: str) -> str:

@@ -63,7 +63,7 @@ class PostgresStore:
         database = Database(Address.parse(url))
         connection = await database.connect()
         try:
-            with database.translating():
+            with database.translating(), database.watching(connection):
                 await schema.prepare(database, connection, create)
                 query = guests.IDENTITY.format(schema=database.address.schema)
                 identity = await connection.fetchval(query)

@@ -51,10 +51,6 @@ CREATE TABLE chunks (
     body     bytea NOT NULL,
     PRIMARY KEY (stream, sequence)
 );
-DO $$ BEGIN
-    ALTER TABLE chunks ALTER body SET COMPRESSION lz4;
-EXCEPTION WHEN feature_not_supported THEN  -- the default one is only slower
-END $$;
 
 -- A position is drawn while its recipient's stream is locked, so it is also the order of commits.
 CREATE SEQUENCE inbox_positions;
@@ -212,6 +208,14 @@ CREATE TABLE clock (id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY, floor bi
 
 -- Senders who have given up waiting for an answer. A commit of theirs that comes late is refused.
 CREATE TABLE abandoned (sender text PRIMARY KEY, at timestamptz NOT NULL DEFAULT now());
+
+DO $$ BEGIN
+    ALTER TABLE chunks ALTER body SET COMPRESSION lz4;
+    ALTER TABLE inbox ALTER body SET COMPRESSION lz4;
+    ALTER TABLE notes ALTER value SET COMPRESSION lz4;
+    ALTER TABLE published ALTER body SET COMPRESSION lz4;
+EXCEPTION WHEN feature_not_supported THEN  -- the default one is only slower
+END $$;
 
 -- The large values of a commit, which never outlast its transaction.
 CREATE UNLOGGED TABLE staged (number integer NOT NULL, body bytea NOT NULL);
