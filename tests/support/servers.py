@@ -202,14 +202,16 @@ class Nats(Server):
             f'jetstream {{ store_dir: "{self.directory}", domain: "{domain or ""}" }}',
             *settings,
         ]
-        if hub:  # a leaf that learned this address would go round a proxy
-            listen = f'listen: "127.0.0.1:{self.leaf_port}", no_advertise: true'
-            self._settings.append(f"leafnodes {{ {listen} }}")
+        self.advertised_port = self.leaf_port
+        """Before it starts, set this to a proxy's, or its leaves would learn to go round that."""
         if leaf_of:
             remote = f'{{ url: "nats-leaf://127.0.0.1:{leaf_of}" }}'
             self._settings.append(f"leafnodes {{ reconnect: 1, remotes: [{remote}] }}")
 
     def prepare(self):
+        if self.leaf_port:
+            listen, told = (f'"127.0.0.1:{it}"' for it in (self.leaf_port, self.advertised_port))
+            self._settings.append(f"leafnodes {{ listen: {listen}, advertise: {told} }}")
         (self.directory / "nats.conf").write_text("\n".join(self._settings) + "\n")
 
     def arguments(self):

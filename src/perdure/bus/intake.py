@@ -42,6 +42,7 @@ class Intake:
         self._link = link
         self._skew = SkewWatch(link, node.engine.clock, functools.partial(self.degraded, "clock"))
         self._turn = asyncio.Lock()
+        self._posting: set[tuple[str, str]] = set()
 
     async def take(
         self,
@@ -89,25 +90,28 @@ class Intake:
         link.tally.duplicates += not is_new
         return Verdict("accepted" if is_new else "duplicate", event.text("id"), topic)
 
-    async def _commit(self, topic: str, event: Event, once: str) -> bool:
+    async def _commit(self, topic: str, event: Event) -> bool:
+        """False if it has been committed before."""
         engine, link = self.engine, self._link
         async with self._turn:  # the look for a receipt must not let a later event overtake
             operation = translation.incoming(engine, link.name, topic, event, link.remember_ms)
             if isinstance(operation, Post):
-                key, receipt = operation.message.to, operation.message.id
-                if await persevere(engine.store.notes, key, "receipt", receipt, 0):
+                key, receipt = name = operation.message.to, operation.message.id
+                is_new = name not in self._posting
+                if is_new and await persevere(engine.store.notes, key, "receipt", receipt, 0):
                     return False
-            elif once:
-                operation.receipt_scope = RELAY + link.name
-                operation.receipt = sha256(once.encode()).hexdigest()[:32]
         if not isinstance(operation, Post):
             return await engine.submit(operation) != REPEATED
-        refusal = await engine.submit(operation)
+        self._posting.add(name)
+        try:
+            refusal = await engine.submit(operation)
+        finally:
+            self._posting.discard(name)
         if refusal is Refusal.UNKNOWN:
             raise translation.unknown_key(key)
         if refusal is Refusal.CLOSED:
             raise translation.finished_key(key)
-        return True
+        return is_new
 
     async def _bury(self, wire: Wire, topic: str, event: Event | None, reason: str) -> Verdict:
         engine, link, topic = self.engine, self._link, failures.storable(topic)

@@ -35,13 +35,13 @@ class SkewWatch:
         if metrics.isEnabledFor(logging.INFO):
             about = {name: event.text(name) for name in ("source", "type", "hlc")}
             metrics.info(json.dumps({"metric": METRIC, "value": skew, "link": link.name, **about}))
-        # An old stamp may only have waited, in an outbox or a broker. This leaves both out.
+        # A stamp cannot show a slow clock: it may have waited, or been pulled ahead by a merge.
         sent_at = translation.time_in(event, "sentat") or physical_ms(stamp)
-        behind = (arrived_at or wall_ms) - sent_at
+        behind = min(arrived_at or wall_ms, wall_ms) - sent_at
         if skew > link.skew_bound_ms:
             self._alert(f"The clock of {source!r} is {skew:,} ms ahead")
-        elif min(behind, -skew) > link.skew_bound_ms:
-            self._alert(f"The clock of {source!r} is {min(behind, -skew):,} ms behind")
+        elif behind > link.skew_bound_ms:
+            self._alert(f"The clock of {source!r} is {behind:,} ms behind")
         if skew > link.max_drift_ms:
             raise BadValue(
                 f"Its clock is {skew:,} ms ahead of ours, past the link's max_drift of "

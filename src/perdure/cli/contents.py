@@ -1,15 +1,19 @@
-"""The workflows and queues that some modules hold, and which of them a process serves."""
+"""The workflows, queues and links that some modules hold, and which of them a process serves."""
 
+import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from perdure.cli import wording
 from perdure.errors import UsageError
 from perdure.workflows.catalogue import Catalogue
 from perdure.workflows.definitions import Definition, Step, Workflow
 from perdure.workflows.queues import Queue
+
+if TYPE_CHECKING:
+    from perdure.bus.link import Link
 
 T = TypeVar("T")
 AnyWorkflow = Workflow[..., Any]
@@ -19,6 +23,7 @@ AnyWorkflow = Workflow[..., Any]
 class Contents:
     workflows: list[AnyWorkflow]
     queues: list[Queue]
+    links: "Sequence[Link]" = ()
 
     @classmethod
     def of(cls, modules: Sequence[object]) -> Self:
@@ -28,10 +33,10 @@ class Contents:
         queues = _distinct([*named(Queue), *(it.placing.queue for it in named(Definition))])
         members = (it for queue in queues for it in queue.members.values())
         workflows = [*named(Workflow), *(it for it in members if isinstance(it, Workflow))]
-        return cls(list(dict.fromkeys(workflows)), queues)
+        return cls(list(dict.fromkeys(workflows)), queues, _links_in(modules))
 
     def __bool__(self) -> bool:
-        return bool(self.workflows or any(queue.members for queue in self.queues))
+        return bool(self.workflows or self.links or any(queue.members for queue in self.queues))
 
     def unscheduled(self) -> "Contents":
         """The same, for a process that must start no ticks."""
@@ -59,6 +64,17 @@ def names_in(module: object, kind: type[T]) -> dict[str, T]:
     # `type`, not `isinstance`: lazy modules and proxies run code when asked for their class.
     names = vars(module) if type(module) is ModuleType else {}
     return {name: it for name, it in list(names.items()) if issubclass(type(it), kind)}
+
+
+def _links_in(modules: Sequence[object]) -> "list[Link]":
+    """Those in variables, or in lists that variables hold."""
+    if "perdure.bus.link" not in sys.modules:
+        return []
+    from perdure.bus.link import Link
+
+    values: list[Any] = [it for module in modules for it in names_in(module, object).values()]
+    values += [it for value in values if type(value) in (list, tuple) for it in value]
+    return list(dict.fromkeys(it for it in values if issubclass(type(it), Link)))
 
 
 def _unscheduled(workflow: AnyWorkflow) -> AnyWorkflow:

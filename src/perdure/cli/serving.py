@@ -5,7 +5,7 @@ import dataclasses
 import os
 import signal
 from collections.abc import Callable, Coroutine, Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from perdure.cli import exits, output, stores
 from perdure.cli.contents import AnyWorkflow
@@ -16,6 +16,9 @@ from perdure.journal.sealing import PayloadCodec
 from perdure.runtime import Runtime
 from perdure.store.port import Store
 from perdure.workflows.queues import Queue
+
+if TYPE_CHECKING:
+    from perdure.bus.link import Link
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +31,7 @@ class Service:
     limits: Limits
     retention: float | None = None
     clock: Clock | None = None
+    links: "Sequence[Link]" = ()
 
     def __post_init__(self) -> None:
         self.runtime(stores.MEMORY)  # refuses what cannot work, while no store has been created
@@ -37,6 +41,7 @@ class Service:
             store,
             self.workflows,
             queues=self.queues,
+            links=self.links,
             codec=self.codec,
             retention=self.retention,
             lease=self.lease,

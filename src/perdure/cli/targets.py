@@ -57,14 +57,14 @@ def load_modules(sources: Iterable[str], setup: Setup = _PLAIN) -> Contents:
         modules += loaded
     contents = Contents.of(modules)
     if not any(files.values()):
-        setup.refuse_for(next(iter(files)))
+        setup.refuse_for(next(iter(files), "this"))
         return contents
     from perdure.cli.processes import Loader
 
     loader = Loader(setup)
     processes = [loader.load(*file) for file in files.values() if file is not None]
     loader.warn_of_strays()
-    return Contents([*contents.workflows, *processes], contents.queues)
+    return Contents([*contents.workflows, *processes], contents.queues, contents.links)
 
 
 def _process(
