@@ -2,6 +2,10 @@
 
 import base64
 import contextlib
+import json
+from datetime import UTC, datetime, timedelta
+
+import standardwebhooks
 
 import perdure
 from perdure.bus import webhook_server
@@ -14,6 +18,14 @@ SECRET, OTHER_SECRET = (f"whsec_{base64.b64encode(bytes([n]) * 32).decode()}" fo
 @perdure.workflow(on=["orders.paid", "orders.sent", "fleet.gh.push", "fleet.gh.delete"])
 async def record(payload):
     return payload
+
+
+def signed(body, id="msg_1", secret=SECRET, age=0, **headers):
+    body = body if isinstance(body, bytes) else json.dumps(body).encode()
+    when = datetime.now(UTC) - timedelta(seconds=age)
+    headers["webhook-signature"] = standardwebhooks.Webhook(secret).sign(id, when, body)
+    headers |= {"webhook-id": id, "webhook-timestamp": str(int(when.timestamp()))}
+    return {"content": body, "headers": headers}
 
 
 @contextlib.asynccontextmanager

@@ -1,18 +1,15 @@
 import asyncio
 import contextlib
 import hmac
-import json
-from datetime import UTC, datetime, timedelta
 
 import fastapi
 import httpx
 import pytest
-import standardwebhooks
 
 import perdure
 from perdure.bus import webhook_receiver
 from perdure.store import open_store
-from tests.bus.hooked import OTHER_SECRET, SECRET, dead_letters, record, recorded, served
+from tests.bus.hooked import OTHER_SECRET, SECRET, dead_letters, record, recorded, served, signed
 from tests.support.sites import result_of
 from tests.support.stores import Intercepted, sql
 
@@ -20,14 +17,6 @@ GITHUB_SECRET = "correct horse"
 PLAIN = {"type": "orders.paid", "data": 1}
 EVENT = {"specversion": "1.0", "id": "e1", "source": "urn:shop", "type": "orders.paid"}
 BINARY = {f"ce-{name}": value for name, value in EVENT.items()}
-
-
-def signed(body, id="msg_1", secret=SECRET, age=0, **headers):
-    body = body if isinstance(body, bytes) else json.dumps(body).encode()
-    when = datetime.now(UTC) - timedelta(seconds=age)
-    headers["webhook-signature"] = standardwebhooks.Webhook(secret).sign(id, when, body)
-    headers |= {"webhook-id": id, "webhook-timestamp": str(int(when.timestamp()))}
-    return {"content": body, "headers": headers}
 
 
 def from_github(body, event="push", secret=GITHUB_SECRET, delivery="d1"):

@@ -7,6 +7,7 @@ import typer
 from perdure.cli import options, output, payloads, serving, stores, times, wording
 from perdure.cli.setups import Setup
 from perdure.cli.targets import load_modules
+from perdure.cli.webhooks import Server, server_for
 from perdure.errors import UsageError
 from perdure.workflows.catalogue import Catalogue
 from perdure.workflows.definitions import Step, Workflow
@@ -41,6 +42,14 @@ def worker(
             envvar="PERDURE_NATS",
             metavar="URL",
             help="Send and receive the topics fleet.> through NATS JetStream.",
+        ),
+    ] = None,
+    webhooks: Annotated[
+        str | None,
+        typer.Option(
+            "--webhooks",
+            metavar="HOST:PORT",
+            help="Serve each WebhookReceiver of the modules there, at /webhooks/NAME.",
         ),
     ] = None,
     metrics: Annotated[
@@ -108,7 +117,7 @@ def worker(
 
         processes.warn_of_lacks(catalogue)
     duties = _duties(catalogue) | {"links": sorted(it.name for it in links)}
-    work = _serve(service, duties, store, as_json)
+    work = _serve(service, server_for(links, webhooks), duties, store, as_json)
     asyncio.run(serving.until_signal(work, drain, lambda: "Stopped."))
 
 
@@ -139,15 +148,21 @@ def _duties(catalogue: Catalogue) -> dict[str, list[str]]:
 
 
 async def _serve(
-    service: serving.Service, duties: dict[str, list[str]], location: str, as_json: bool
+    service: serving.Service,
+    server: Server,
+    duties: dict[str, list[str]],
+    location: str,
+    as_json: bool,
 ) -> None:
-    async with service.runtime(await stores.connect(location, create=True)) as runtime:
+    store = await stores.connect(location, create=True)
+    async with service.runtime(store) as runtime, server as urls:
+        duties = duties | {"webhooks": urls}
         if as_json:
             output.emit({"ready": True, "store": stores.shown(location), **duties})
         served = ", ".join([*duties["workflows"], *(f"step {name}" for name in duties["steps"])])
         more = [
             f" {it.title()}: {', '.join(duties[it])}."
-            for it in ("queues", "schedules", "links")
+            for it in ("queues", "schedules", "links", "webhooks")
             if duties[it]
         ]
         if service.retention is not None:
