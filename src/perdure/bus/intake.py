@@ -90,7 +90,7 @@ class Intake:
         link.tally.duplicates += not is_new
         return Verdict("accepted" if is_new else "duplicate", event.text("id"), topic)
 
-    async def _commit(self, topic: str, event: Event) -> bool:
+    async def _commit(self, topic: str, event: Event, once: str) -> bool:
         """False if it has been committed before."""
         engine, link = self.engine, self._link
         async with self._turn:  # the look for a receipt must not let a later event overtake
@@ -100,6 +100,9 @@ class Intake:
                 is_new = name not in self._posting
                 if is_new and await persevere(engine.store.notes, key, "receipt", receipt, 0):
                     return False
+            elif once:
+                operation.receipt_scope = RELAY + link.name
+                operation.receipt = sha256(once.encode()).hexdigest()[:32]
         if not isinstance(operation, Post):
             return await engine.submit(operation) != REPEATED
         self._posting.add(name)

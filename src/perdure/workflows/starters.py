@@ -92,7 +92,8 @@ class Starter(Actor):
             source=recipe.source,
         )
         if (reason := self._misfit(started)) is None:
-            self._stream.send(kind.creation(started, clock, sealer, mail.id, mail.conversation))
+            cause = mail.foreign.id if mail.foreign else mail.id
+            self._stream.send(kind.creation(started, clock, sealer, cause, mail.conversation))
         else:
             bury = letters.bury_mail("start", workflow, message, reason, clock.now(), sealer)
             self._stream.send(bury)
