@@ -8,14 +8,14 @@ import perdure
 
 PUBLIC = """
     AlreadyFinished BadValue BlockingExecution BlockingRuntime BlockingSchedule BlockingTask
-    BlockingTransaction BpmnError Cancelled ClientTransaction Clock CodecError Cron Duplicate
-    Encryption Execution ExecutionInfo Held HttpError HttpResponse InvalidProcess Job JoinSet
-    KeyConflict Limits NotFound Output PayloadCodec PerdureError ProcessError ProcessInfo Pruned
-    Queue QueueInfo Rate Request Retry Runtime Schedule ScheduleInfo Status Step StepInfo
-    StepTimeout StoreDamaged StoreError StoreUnavailable Task TaskInfo Terminated TimedOut
-    Transaction UsageError Workflow broadcast continue_as_new current_step current_transaction emit
-    heartbeat http is_replaying join_set last_heartbeat load logger now patched publish random
-    receive receive_request set_state step subscribe uuid4 workflow
+    BlockingTransaction BpmnError Cancelled ClientTransaction Clock CodecError Cron DeadLetter
+    Duplicate Encryption Execution ExecutionInfo Held HttpError HttpResponse InvalidProcess Job
+    JoinSet KeyConflict Limits LinkInfo Nats NotFound Output PayloadCodec PerdureError ProcessError
+    ProcessInfo Pruned Queue QueueInfo Rate Request Retry Runtime Schedule ScheduleInfo Status Step
+    StepInfo StepTimeout StoreDamaged StoreError StoreUnavailable Task TaskInfo Terminated TimedOut
+    Transaction UsageError Webhook WebhookReceiver Workflow broadcast continue_as_new current_step
+    current_transaction emit heartbeat http is_replaying join_set last_heartbeat load logger now
+    patched publish random receive receive_request set_state step subscribe uuid4 workflow
 """
 
 TESTING = """
