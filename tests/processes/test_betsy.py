@@ -1,16 +1,20 @@
 """betsy's processes, and diagrams of our own for what it tests in files that the corpus lacks.
 
-Every case also runs with a crash just before, and just after, each commit.
+Every case also runs with a crash just before, and just after, each commit. On PostgreSQL,
+every fifth of betsy's files runs undisturbed and with a crash just after its middle commit.
 """
 
 import re
 
 import pytest
 
+from perdure.testing import scratch
 from perdure.testing.faults import Fuse
 from tests.conformance import betsy
 from tests.support import corpus
 from tests.support import diagrams as d
+from tests.support.schemas import empty
+from tests.support.stores import Borrowed, opened
 
 GROUPS = ["activities", "basics", "cfpatterns", "data", "errors", "events", "gateways"]
 
@@ -22,6 +26,27 @@ async def test_betsys_cases_give_their_traces_whenever_the_worker_dies(group):
     assert files
     for name, entry in files.items():
         assert await betsy.misses(folder / name, entry, crashing=True) == []
+
+
+@pytest.mark.postgres
+async def test_a_sample_of_betsys_cases_give_their_traces_on_postgres(store, monkeypatch):
+    folder = corpus.require(betsy.PART)
+    files = sorted(betsy.entries(folder).items())[::5]
+    assert files
+    async with opened(store) as kept:
+
+        async def emptied(_):
+            empty(store)
+            return Borrowed(kept)
+
+        monkeypatch.setattr(scratch, "open_store", emptied)
+        for name, entry in files:
+            deployment = betsy.Deployment(folder / name, entry)
+            for case in entry["cases"]:
+                counted = Fuse()
+                assert await deployment.trace(case, counted) in betsy.accepted(case), name
+                fuse = Fuse((counted.commits + 1) // 2, landed=True)
+                assert await deployment.trace(case, fuse) in betsy.accepted(case), name
 
 
 SCRIPTS = {f"t{n}": f"SCRIPT_task{n}" for n in range(1, 5)} | {

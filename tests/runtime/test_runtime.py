@@ -9,8 +9,9 @@ import pytest
 
 import perdure
 from perdure import Runtime
+from perdure.store import open_store
 from tests.support.sites import HOUR, MovableClock, entries, result_of
-from tests.support.stores import assert_verifies, until
+from tests.support.stores import Intercepted, assert_verifies, until
 
 
 @dataclass
@@ -49,6 +50,7 @@ async def runtime(store):
 
 
 @pytest.mark.parametrize("where", [lambda _: ":memory:", str, Path])
+@pytest.mark.sqlite
 async def test_a_store_is_a_path_or_memory(store, where):
     async with Runtime(where(store), [place]) as runtime:
         execution = await runtime.start(place, TEA, kwargs={"count": 2})
@@ -214,7 +216,7 @@ async def test_callers_cannot_supply_a_stamp(store):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"store": None}, "must be a path or ':memory:'"),
+        ({"store": None}, "must be a path, a URL or ':memory:'"),
         ({"workflows": place}, r"workflows must be a list"),
         ({"workflows": [place.fn]}, r"not a workflow. Declare it with @perdure.workflow"),
         ({"workflows": [perdure.step(place.fn)]}, "<step 'place'> is not a workflow"),
@@ -305,10 +307,12 @@ async def test_signal_with_start_never_reaches_another_workflow_that_won_the_key
     async def rival() -> None:
         pass
 
-    async with perdure.Runtime(store) as client:
-        _, error = await asyncio.gather(
-            client.start(rival, key="k"),
-            client.signal_with_start(perdure.workflow(name="mine")(rival.fn), key="k", signal="s"),
-            return_exceptions=True,
-        )
-    assert isinstance(error, perdure.KeyConflict)
+    async def lose_the_race(operations, commit):
+        await other.start(rival, key="k")
+        return await commit(operations)
+
+    mine, late = perdure.workflow(name="mine")(rival.fn), await open_store(store)
+    async with Runtime(store) as other, Runtime(Intercepted(late, lose_the_race)) as client:
+        with pytest.raises(perdure.KeyConflict):
+            await client.signal_with_start(mine, key="k", signal="s")
+        assert (await late.inbox("k", 1)).messages == []

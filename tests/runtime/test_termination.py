@@ -186,6 +186,7 @@ asyncio.run(main())
 """
 
 
+@pytest.mark.sqlite
 async def test_it_does_not_wait_for_the_lease_of_a_dead_owner(store):
     process = await asyncio.create_subprocess_exec(
         sys.executable, "-c", OWNER, store, stdout=asyncio.subprocess.PIPE

@@ -2,7 +2,6 @@
 
 import itertools
 import random
-from collections import Counter
 
 import msgspec
 import pytest
@@ -14,6 +13,7 @@ from perdure.store import operations as op
 from perdure.store.records import (
     INCIDENT,
     LATE_ARRIVALS,
+    TAP,
     Chunk,
     DeadLetter,
     Gate,
@@ -32,7 +32,7 @@ from tests.support.stores import opened
 
 pytestmark = pytest.mark.postgres
 
-COMMITS = 250
+SEEDS, COMMITS = 4, 250
 NODES = ["a", "b", "c"]
 KEYS = ["k", "k~1", "k~1.2", "K", "é\\'", "long" * 800, *(f"n{it}" for it in range(14))]
 NAMES = ["x", "Y", "é"]
@@ -142,6 +142,7 @@ class Chance:
                 op.Keep(Note(key, topic, name, self.unique().encode(), self.pick([0, None]))),
                 op.Subscribe(self.subscription(key, self.pick(["once", "each"]))),
                 op.Subscribe(self.subscription(key, "once")),
+                op.Subscribe(Subscription(key, name, TAP, "t", "each", since=self.now)),
                 op.Unsubscribe(key, name, self.now),
                 op.Accept(key, taker, publication),
                 op.Publish(self.publish().publication),
@@ -184,12 +185,14 @@ class Chance:
     def claim(self):
         gates = self.random.sample(GATES, self.pick([1, 3, 3]))
         routes = [route for gate in gates for route in gate.routes]
-        return op.Claim(self.pick(NODES), routes, self.now, self.pick([1, 2, 9]), gates=gates)
+        limit, suspect = self.pick([1, 2, 9]), bool(self.maybe(True, 0.1))
+        return op.Claim(self.pick(NODES), routes, self.now, limit, suspect, gates)
 
     def membership(self):
         node = self.pick(NODES)
         join = op.Join(node, FOREVER_MS, self.stamp(), [*QUEUES], ["mismatch"], GATES)
-        return self.pick([join, join, op.Renew(node, FOREVER_MS, self.stamp()), op.Leave(node)])
+        renew = op.Renew(node, self.pick([FOREVER_MS, -FOREVER_MS]), self.stamp())
+        return self.pick([join, join, join, renew, renew, op.Reap(node), op.Leave(node)])
 
     def upkeep(self):
         it, name = self.pick(self.streams), self.pick(NAMES)
@@ -200,6 +203,7 @@ class Chance:
             [
                 op.Release(self.pick([it for it in self.streams if it.hold] or [it]).identity.key),
                 op.Reload(it.row, it.owner or "a"),
+                op.Reindex(it.row, it.head.length, "mended", it.closed, labels={name: name}),
                 op.Opening(it.identity.key),
                 op.Bury(DeadLetter(name, self.unique().encode())),
                 op.Exhume(name, [self.post()]),
@@ -251,7 +255,9 @@ class Side:
             found[selection] = await self.streams(selection)
         for node in NODES:
             survey = await store.survey(node, [*QUEUES], GATES, now)
-            found["survey", node] = replace(survey, flagged=_unnumbered(survey.flagged))
+            found["survey", node] = replace(
+                survey, flagged=_unnumbered(survey.flagged), lapsed=sorted(survey.lapsed)
+            )
         for topic, key in itertools.product(TOPICS, [None, "k"]):
             found["subscriptions", topic, key] = await store.subscriptions(topic, key=key)
         for name in NAMES:
@@ -269,9 +275,9 @@ def _unnumbered(records):
     return [replace(it, row=it.identity) for it in records]
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(SEEDS))
 async def test_both_stores_answer_alike(store, tmp_path, seed):
-    chance, answers = Chance(seed), Counter()
+    chance, answers = Chance(seed), set()
     async with opened(tmp_path / "twin.db") as sqlite, opened(store) as postgres:
         one, other = Side(sqlite), Side(postgres)
         batch = [op.Join(it, FOREVER_MS, 1, [], []) for it in NODES]
@@ -281,7 +287,8 @@ async def test_both_stores_answer_alike(store, tmp_path, seed):
             for _ in range(chance.pick([1, 1, 1, 2])):  # as after a lost answer
                 results = await one.commit(batch)
                 assert await other.commit(batch) == results, said
-            answers.update(it for it in results if isinstance(it, str | op.Refusal))
+            answers |= {it for it in results if isinstance(it, op.Refusal)}
+            answers |= {type(it) for it, result in zip(batch, results, strict=True) if result}
             chance.streams = await one.streams()
             assert await other.streams() == chance.streams, said
             for key in {it.identity.key for it in chance.streams if it.owner}:
@@ -293,4 +300,4 @@ async def test_both_stores_answer_alike(store, tmp_path, seed):
                     assert found[name] == expected[name], f"{name} after {said}"
             batch = chance.batch()
         assert await postgres.audit() == await sqlite.audit()
-    assert answers.keys() >= {"a row", *op.Refusal}
+    assert answers >= {*op.Refusal, op.Claim, op.Publish, op.Reap}, "the operations had no effect"

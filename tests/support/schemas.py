@@ -4,7 +4,9 @@ import itertools
 
 import psycopg
 
+from perdure.store.postgres.address import Address
 from perdure.store.postgres.schema import migration
+from tests.support.stores import connection_to
 
 _KEPT = "kept"
 # A killed worker's last commit may still be running, and must not land in the next test's store.
@@ -14,19 +16,24 @@ _END_SESSIONS = """
 """
 _NAMED = "SELECT nspname FROM pg_namespace WHERE nspname ~ %s"
 # TRUNCATE makes a new file for each table and index, which is slow unless there is much to delete.
-_EMPTY = f"""
+_EMPTY = """
     DO $$ DECLARE _it record; BEGIN
         FOR _it IN
             SELECT oid::regclass AS name, pg_relation_size(oid) AS size FROM pg_class
-            WHERE relnamespace = '{_KEPT}'::regnamespace AND relkind = 'r' AND relname != 'format'
+            WHERE relnamespace = '{schema}'::regnamespace AND relkind = 'r' AND relname != 'format'
         LOOP
             CONTINUE WHEN _it.size = 0;
             EXECUTE CASE WHEN _it.size > 65536 THEN 'TRUNCATE ' ELSE 'DELETE FROM ' END || _it.name;
         END LOOP;
         PERFORM setval(oid, 1, false) FROM pg_class
-        WHERE relnamespace = '{_KEPT}'::regnamespace AND relkind = 'S';
+        WHERE relnamespace = '{schema}'::regnamespace AND relkind = 'S';
     END $$
 """
+
+
+def empty(url):
+    with connection_to(url) as db:
+        db.execute(_EMPTY.format(schema=Address.parse(url).schema))
 
 
 class Schemas:
@@ -62,7 +69,7 @@ class Schemas:
             self._db.execute(_END_SESSIONS)
         while self._lent:
             if (name := self._lent.pop()) == _KEPT:
-                self._db.execute(_EMPTY)
+                self._db.execute(_EMPTY.format(schema=name))
                 continue
             for (made,) in self._db.execute(_NAMED, [f"^{name}(_|$)"]).fetchall():
                 self._db.execute(f"DROP SCHEMA {made} CASCADE")
