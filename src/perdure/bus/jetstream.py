@@ -29,6 +29,7 @@ _FAREWELL_S = 1
 _HEADERS_OVERHEAD = len("NATS/1.0\r\n\r\n")
 _TOO_LARGE = (10054, 10097)
 _NO_JETSTREAM_FOR_ACCOUNT = 10039
+_STREAM_EXISTS = 10058
 
 
 class _Client(Client):
@@ -176,8 +177,11 @@ class Session:
         try:
             yield
         except errors.APIError as error:
-            if error.code == 503 and error.err_code != _NO_JETSTREAM_FOR_ACCOUNT:
+            is_passing = isinstance(error, errors.ServiceUnavailableError)
+            if is_passing and error.err_code != _NO_JETSTREAM_FOR_ACCOUNT:
                 raise self._lose(self._silence(error)) from None
+            if error.err_code == _STREAM_EXISTS:
+                raise self._lose(f"Another link has just made {wanted}.") from None
             raise UsageError(
                 f"{self._place} cannot provide {wanted}: {error.description}. Mend that on the "
                 "server, or give the link another stream= or other topics."
