@@ -1,12 +1,18 @@
 """Getting in, and being told why not. No password is ever shown."""
 
 import logging
+import os
 import sys
 import traceback
+from datetime import datetime
 from pathlib import Path
 from urllib.parse import quote
 
 import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
 import perdure
 from perdure.journal.system import SystemDegraded
@@ -15,7 +21,7 @@ from perdure.store import open_store
 from perdure.store.locations import shown
 from tests.engine import jobs
 from tests.support.accounts import PASSWORD, SECRET
-from tests.support.servers import free_port
+from tests.support.servers import Postgres, free_port
 from tests.support.sites import result_of
 from tests.support.stores import opened, sql, system_events, until
 
@@ -120,6 +126,27 @@ async def test_what_the_server_refuses_is_explained_and_not_waited_for(account):
     sql(account.as_superuser, f"ALTER SCHEMA theirs OWNER TO {account.name}")
     async with opened(f"{url}?schema=theirs") as store:
         assert await store.count() == 0
+
+
+async def test_a_certificate_that_is_not_trusted_is_not_waited_for(tmp_path):
+    def self_signed(path):
+        key = ec.generate_private_key(ec.SECP256R1())
+        name = x509.Name.from_rfc4514_string(f"CN={path.stem}")
+        years = datetime(2020, 1, 1), datetime(2100, 1, 1)
+        draft = x509.CertificateBuilder(name, name, key.public_key(), 1, *years)
+        secret = key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
+        path.write_bytes(secret + draft.sign(key, SHA256()).public_bytes(Encoding.PEM))
+        path.chmod(0o600)
+        return path
+
+    server = Postgres(ssl="on", ssl_cert_file="../own.pem", ssl_key_file="../own.pem")
+    own, other = self_signed(server.directory / "own.pem"), self_signed(tmp_path / "other.pem")
+    os.chown(own, server.directory.stat().st_uid, -1)
+    with server:
+        url = f"{server.url}?sslmode=verify-ca&sslrootcert="
+        assert "authority in sslrootcert" in await refusal(f"{url}{other}", perdure.StoreError)
+        async with opened(f"{url}{own}") as store:
+            assert await store.count() == 0
 
 
 async def test_a_closed_port_is_waited_for_only_so_long(monkeypatch):

@@ -8,12 +8,14 @@ from pathlib import Path
 import pytest
 
 import perdure
+from perdure.engine.patience import persevere
 from perdure.journal.system import SystemDegraded
 from perdure.store import open_store
 from perdure.store.operations import Claim, Join
 from perdure.store.postgres import connections
 from perdure.store.postgres.store import PostgresStore
 from tests.engine import jobs
+from tests.store.test_contract import Driver, creation
 from tests.support.proxy import Proxy
 from tests.support.sites import completed, entries, recorded, result_of
 from tests.support.stores import Intercepted, assert_verifies, opened, sql, system_events, until
@@ -159,6 +161,13 @@ async def test_what_was_acknowledged_survives_a_crash_although_the_database_is_l
                 await tx.start(jobs.counting, 1, key="shared")
             await asyncio.to_thread(own_server.restart)
             assert [it.key async for it in client.executions()] == ["plain", "shared"]
+        async with opened(own_server.url) as store:
+            db = Driver(store)
+            await db.join("a")
+            await db.do(creation("k", owner="a"))
+            await db.do(await db.next_write("k"))
+            await asyncio.to_thread(own_server.restart)
+            assert await persevere(db.bodies, "k") == [b"entry-0", b"entry-1"]
     finally:
         reconfigure(own_server, "RESET ALL")
 

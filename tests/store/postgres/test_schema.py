@@ -8,6 +8,7 @@ import subprocess
 import pytest
 
 import perdure
+from perdure.engine.patience import persevere
 from perdure.store import open_store
 from perdure.store.postgres import schema
 from perdure.store.postgres.address import Address
@@ -107,14 +108,36 @@ def test_a_process_killed_while_it_migrates_leaves_no_half(store, monkeypatch, s
     assert asyncio.run(results(store)) == [1, 1]
 
 
-async def test_a_worker_that_is_running_outlives_a_migration(store, monkeypatch, folder):
-    async with perdure.Runtime(store, jobs.WORKFLOWS) as runtime:
-        executions = [await runtime.start(jobs.counting, 150) for _ in range(4)]
-        for number in range(3):
+async def test_a_commit_waits_for_a_migration(store, monkeypatch):
+    sql(store, "CREATE TABLE steps (n integer)")
+    async with perdure.Runtime(store) as client:
+        add_formats(monkeypatch, "INSERT INTO public.steps VALUES (2);")
+        with connection_to(store) as obstacle:
+            obstacle.execute("LOCK steps")
+            migrating = asyncio.create_task(open_store(store))
+            await until(lambda: sql(store, WAITING))
+            starting = asyncio.create_task(client.start(jobs.counting, 2))
+            await until(lambda: len(sql(store, WAITING)) == 2)
+        await (await migrating).close()
+        await starting
+    assert await results(store) == [1]
+
+
+async def test_a_busy_worker_outlives_migrations(store, monkeypatch):
+    async def work():
+        while not done:
+            execution = await runtime.start(jobs.counting, 3)
+            assert await execution.result() == 3
+            await execution.journal()
+
+    done = False
+    async with perdure.Runtime(store, jobs.WORKFLOWS) as runtime, asyncio.TaskGroup() as group:
+        for _ in range(6):
+            group.create_task(work())
+        for number in range(8):
             add_formats(monkeypatch, f"ALTER TABLE streams ADD COLUMN more_{number} text;")
-            async with opened(store):
-                pass
-        assert [await result_of(it) for it in executions] == [sum(range(150))] * 4
+            await (await persevere(open_store, store)).close()
+        done = True
     await assert_verifies(store)
 
 

@@ -117,6 +117,19 @@ async def test_a_link_that_fails_under_a_steps_sql_does_not_fail_the_step(direct
     assert (len(errors), ledger.rows(direct)) == (1, [1, 2])
 
 
+async def test_a_step_that_times_out_in_a_statement_lets_go_of_its_locks(runtime, store):
+    async def body():
+        await ledger.insert(1)
+        await perdure.current_transaction().execute("SELECT pg_sleep(600)")
+
+    async with perdure.Runtime(store, [flow := workflow_of(body, timeout=0.3)]) as worker:
+        with pytest.raises(perdure.StepTimeout):
+            await result_of(await worker.start(flow))
+        async with runtime.transaction(30) as tx:
+            await tx.execute("LOCK ledger")
+    assert ledger.rows(store) == []
+
+
 async def test_steps_that_deadlock_both_succeed(store):
     sql(store, "CREATE TABLE ledger AS SELECT n, 0 AS uses FROM generate_series(1, 2) AS n")
     holding = []

@@ -27,7 +27,10 @@ _GREETING_S = 2.0
 # By the start of their SQLSTATE: a lost connection, a deadlock, a lack of resources, a wait for a
 # lock, a shutdown, a failing disk, a standby, an idle transaction, and a race that we kept losing.
 _PASSING = ("08", "40", "53", "55P03", "57", "58", "25006", "25P03", "PD001")
-_DAMAGE = ("XX", "42P01", "42703", "42883", "3F000", "23", "22")
+# What a routine says when a migration replaces it, or its tables, while it runs.
+_OVERTAKEN = ("cache lookup failed", "structure of query does not match", "cached plan must not")
+_MISSING = ("42P01", "42703", "42883", "3F000")
+_DAMAGE = ("XX", "23", "22")
 _KEEPALIVE = {"TCP_KEEPIDLE": 5, "TCP_KEEPINTVL": 2, "TCP_KEEPCNT": 3, "TCP_USER_TIMEOUT": 11_000}
 
 
@@ -109,8 +112,14 @@ class Database:
 
     def translated(self, error: Exception) -> StoreError:
         name, cause = self.address.shown, _cause(error)
-        if is_passing(error) or isinstance(error, asyncpg.UniqueViolationError):
+        raced = isinstance(error, asyncpg.UniqueViolationError) or cause.startswith(_OVERTAKEN)
+        if raced or is_passing(error):
             return StoreUnavailable(f"{name} cannot be used just now: {cause}.")
+        if _state(error) in _MISSING:
+            return StoreDamaged(
+                f"{name} has changed: {cause}. If a newer perdure has migrated it, upgrade this "
+                "one. Otherwise restore it from a backup."
+            )
         if _state(error).startswith(_DAMAGE):
             return StoreDamaged(f"{name} is damaged: {cause}. Restore it from a backup.")
         if isinstance(error, asyncpg.InsufficientPrivilegeError):
