@@ -6,6 +6,7 @@ import contextlib
 import pytest
 
 import perdure
+from perdure.journal.events import SignalDelivered
 from perdure.processes.durable import driver
 from perdure.store import open_store
 from tests.processes.cacao import books
@@ -240,6 +241,28 @@ async def test_a_child_that_rolls_over_still_reports_to_its_caller(site, load):
     assert await result_of(execution) == {"n": 9}
     (child,) = await instances(site.client, "child")
     assert (await child.info()).generation >= 2
+
+
+async def test_a_child_that_rolls_over_reports_its_incident_only_once(calm_site, load):
+    """A repeat could cross the caller's retry, and hold it for an incident that is over."""
+    main = d.process("start1 -> c -> end1", d.call("c", "child"))
+    child = d.process(
+        *SPIN,
+        "and -> xor -[n > 0]-> stop",
+        "xor -[n < 0]-> stop",
+        d.end("stop", d.terminate()),
+        id="child",
+    )
+    execution = await calm_site.start(load(main, child), {"n": 0})
+    await held(execution, "At xor")
+    await roll_over(*await instances(calm_site.client, "child"))
+    await held(execution, "At xor")
+    await execution.release({"n": 1})
+    await result_of(execution)
+    found = await histories(calm_site.store, "execution")
+    callers = [it for key, it in found.items() if key.partition("#")[0] == execution.key]
+    heard = [it.event for history in callers for it in history.entries]
+    assert sum(type(it) is SignalDelivered and b"At xor" in bytes(it.payload) for it in heard) == 1
 
 
 async def test_overlapping_jobs_each_run_once_and_do_not_keep_it_from_rolling_over(calm_site, load):

@@ -75,13 +75,15 @@ class Calls:
             self.troubles.clear()
 
     def report_incident(self, own: str | None) -> None:
-        """Only one goes up, so that a reason does not grow with the depth of the calls."""
-        first = (
-            f"In {self._instance.key!r}: {own}" if own else next(iter(self.troubles.values()), "")
-        )
-        if first != self.reported:
+        if (first := self.first_incident(own)) != self.reported:
             self.report(incident=first or None)
         self.reported = first
+
+    def first_incident(self, own: str | None) -> str:
+        """Only one goes up, so that a reason does not grow with the depth of the calls."""
+        if own:
+            return f"In {self._instance.key!r}: {own}"
+        return next(iter(self.troubles.values()), "")
 
     def report(self, **what: Any) -> None:
         instance = self._instance

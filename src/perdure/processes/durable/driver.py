@@ -44,6 +44,10 @@ class Driver:
         self._impatience: asyncio.TimerHandle | None = None
         self._impatient = False
         host.on_input = self._turn
+        if instance.started.generation:  # the journal before has told the caller how things stand
+            own = next((it.reason for it in self._kernel.incidents.values()), None)
+            host.calls.reported = host.calls.first_incident(own)
+            self._troubled = bool(host.calls.reported)
 
     async def run(self) -> Values:
         try:
