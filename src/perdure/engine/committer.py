@@ -19,6 +19,7 @@ log = logging.getLogger("perdure")
 
 _LARGEST_BATCH = 1000
 _WORTH_HALVING = 16
+_PAUSING_S = 2.0
 _REST_S = 0.012
 _REST_SHARE = 0.2
 
@@ -129,9 +130,17 @@ class Committer:
                 with contextlib.suppress(StoreError):  # then it cannot commit either
                     await transaction.rollback()
 
-    def paused(self) -> contextlib.AbstractAsyncContextManager[None]:
+    @contextlib.asynccontextmanager
+    async def paused(self) -> AsyncIterator[None]:
         """Inside a transaction: no batch is in flight, so a stream's next write may join it."""
-        return self._writing if self._store.traits.remote else contextlib.nullcontext()
+        async with contextlib.AsyncExitStack() as stack:
+            if self._store.traits.remote:
+                try:
+                    async with asyncio.timeout(_PAUSING_S):
+                        await stack.enter_async_context(self._writing)
+                except TimeoutError:  # behind a pooler, the batch may need this very session
+                    raise StoreUnavailable("The commit before this one is stuck.") from None
+            yield
 
     @contextlib.asynccontextmanager
     async def _turn_for_transaction(self) -> AsyncIterator[None]:

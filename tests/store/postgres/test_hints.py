@@ -50,6 +50,30 @@ async def test_workers_behind_a_pooler_poll_and_do_each_thing_once(pooled, direc
     await assert_verifies(pooled)
 
 
+async def test_transactions_that_have_all_of_a_poolers_sessions_let_others_through(pooled, direct):
+    sql(direct, "CREATE TABLE ledger (n integer)")
+    inside, crowded = [], asyncio.Event()
+
+    @perdure.step(transactional=True, timeout=60)
+    async def book(n: int):
+        inside.append(await ledger.insert(n))
+        await crowded.wait()
+
+    @perdure.workflow
+    async def flow():
+        await asyncio.gather(*map(book, range(4)))
+
+    async with perdure.Runtime(pooled, [flow, jobs.counting]) as runtime:
+        execution = await runtime.start(flow)
+        await until(lambda: len(inside) == 4)
+        other = asyncio.create_task(runtime.start(jobs.counting, 3))
+        await asyncio.sleep(0.05)
+        crowded.set()
+        await result_of(execution)
+        assert await result_of(await other) == 3
+    assert ledger.rows(direct) == [0, 1, 2, 3]
+
+
 @pytest.mark.parametrize("way", ["listen", "PERDURE_LISTEN"])
 async def test_with_a_direct_url_they_listen(pooled, postgres, folder, monkeypatch, way):
     rarely = PostgresStore.traits._replace(poll_s=3600, slow_poll_s=3600)

@@ -90,7 +90,8 @@ def test_rivals_take_each_step_of_a_migration_once(store, monkeypatch):
 
 
 @pytest.mark.parametrize("session_too", [False, True])
-def test_a_process_killed_while_it_migrates_leaves_no_half(store, monkeypatch, session_too):
+def test_a_process_killed_while_it_migrates_leaves_no_half(direct, monkeypatch, session_too):
+    store = direct  # or those who wait would have all of a pooler's sessions
     add_formats(monkeypatch, "INSERT INTO public.steps VALUES (2);")
     sql(store, "CREATE TABLE steps (n integer)")
     with connection_to(store) as obstacle, contextlib.ExitStack() as stack:

@@ -90,8 +90,7 @@ class Database:
     @contextlib.contextmanager
     def watching(self, connection: Connection) -> Iterator[None]:
         """Around what may rightly be slow. It is cut off if the server answers nobody else."""
-        watch = asyncio.create_task(self._until_silent())
-        watch.add_done_callback(lambda _: watch.cancelling() or connection.terminate())
+        watch = asyncio.create_task(self._cut_when_silent(connection))
         try:
             yield
         except FAILURES:
@@ -101,7 +100,7 @@ class Database:
         finally:
             watch.cancel()
 
-    async def _until_silent(self) -> None:
+    async def _cut_when_silent(self, connection: Connection) -> None:
         pause_s = _FIRST_DOUBT_S
         with contextlib.suppress(TimeoutError):
             while True:
@@ -109,6 +108,7 @@ class Database:
                 with contextlib.suppress(PerdureError):  # a refusal is an answer
                     async with asyncio.timeout(_GREETING_S):
                         await close(await self._connect(cached=False))
+        connection.terminate()
 
     def translated(self, error: Exception) -> StoreError:
         name, cause = self.address.shown, _cause(error)
