@@ -191,7 +191,7 @@ class Runtime(BusOperations):
     ) -> AsyncIterator[ClientTransaction]:
         """Run your own SQL in the store, and start workflows with it, all or nothing.
 
-        All other work on the store waits meanwhile, so past `timeout` it is rolled back.
+        Past `timeout` it is rolled back. On SQLite, all other work on the store waits meanwhile.
         """
         engine, limit_s = self._engine(), to_ms(timeout, "timeout") / 1000
         try:
