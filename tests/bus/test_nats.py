@@ -8,9 +8,12 @@ import sys
 import pytest
 
 import perdure
+from perdure.store import open_store
+from perdure.store.operations import Publish
 from tests.bus.broker import drained, event, link_of
 from tests.support import servers
 from tests.support.proxy import Proxy
+from tests.support.stores import Intercepted
 
 SECRET = "s3cr3t"
 
@@ -118,6 +121,33 @@ async def test_an_unreachable_server_gives_one_warning_and_work_goes_on(store, c
         f"The link 'nats' is down. Cannot reach NATS at nats://127.0.0.1:{port} (connection "
         "refused). Events wait until it is back."
     ]
+
+
+async def test_a_tls_url_never_falls_back_on_plain_text(store, broker):
+    with Proxy(broker.server.port) as line:
+        login = line.drop_reply(SECRET.encode())
+        with pytest.raises(perdure.UsageError, match="does not require TLS"):
+            await sends(store, perdure.Nats(f"tls://{SECRET}@127.0.0.1:{line.port}"))
+        assert not login.sprung.is_set()
+
+
+async def test_a_worker_that_leaves_hands_back_what_it_had_fetched(store, broker):
+    stalled = asyncio.Event()
+
+    async def stall(operations, commit):
+        if not stalled.is_set() and any(isinstance(it, Publish) for it in operations):
+            stalled.set()
+            await asyncio.sleep(0.5)
+        return await commit(operations)
+
+    watched = Intercepted(await open_store(store), stall)
+    async with perdure.Runtime(watched, links=[broker.link(ack_wait=3600)]):
+        await broker.send("fleet.x", event("1"))
+        await stalled.wait()
+        await broker.send("fleet.x", event("2"))
+    async with perdure.Runtime(store, links=[broker.link()]) as runtime:
+        await broker.settled()
+        assert (await link_of(runtime)).received >= 1
 
 
 async def test_any_server_of_a_cluster_will_do(store, broker):

@@ -18,7 +18,7 @@ from tests.bus.broker import Broker, drained, event, letters, link_of
 from tests.bus.flows import killed, shout
 from tests.support import servers
 from tests.support.sites import entries, result_of
-from tests.support.stores import Intercepted, assert_verifies, system_events, until
+from tests.support.stores import Intercepted, assert_verifies, sql, system_events, until
 
 both_stores = pytest.mark.both_stores
 
@@ -225,10 +225,12 @@ async def test_an_event_goes_on_by_other_links_under_its_own_name(store, broker)
 async def test_a_dropped_link_can_be_removed(store):
     link = perdure.Nats(f"nats://127.0.0.1:{servers.free_port()}")
     async with perdure.Runtime(store) as client:
-        async with perdure.Runtime(store, links=[link]) as worker:
-            await asyncio.gather(*(client.broadcast("fleet.said") for _ in range(1001)))
-            with pytest.raises(perdure.UsageError, match="A worker has the link"):
-                await worker.remove_link("nats")
+        for _ in range(2):
+            async with perdure.Runtime(store, links=[link]):
+                await until(lambda: sql(store, "SELECT 1 FROM perdure_streams WHERE owner != ''"))
+                with pytest.raises(perdure.UsageError, match="A worker has the link"):
+                    await client.remove_link("nats")
+        await asyncio.gather(*(client.broadcast("fleet.said") for _ in range(1001)))
         assert await client.remove_link("nats") == 1001
         await client.publish("fleet.said")
         assert await client.links() == []

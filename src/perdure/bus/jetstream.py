@@ -11,6 +11,7 @@ from typing import Any
 import nats.errors
 from nats.aio.client import Client
 from nats.aio.msg import Msg
+from nats.aio.subscription import Subscription
 from nats.js import api, errors
 
 from perdure.bus.events import Wire
@@ -33,6 +34,14 @@ _STREAM_EXISTS = 10058
 
 
 class _Client(Client):
+    needs_tls = False
+
+    def _connect_command(self) -> bytes:
+        # The client leaves TLS to the server's choice, and would now send the login in the clear.
+        if self.needs_tls and not self._server_info.get("tls_required"):
+            raise nats.errors.SecureConnWantedError
+        return super()._connect_command()
+
     def _build_message(self, sid: int, subject: bytes, *rest: Any, **more: Any) -> Any:
         # A subject that is not UTF-8 would end the reading, and again at each redelivery.
         return super()._build_message(sid, subject.decode(errors="replace").encode(), *rest, **more)
@@ -49,6 +58,7 @@ class Session:
         self._client = _Client()
         self._jetstream = self._client.jetstream(prefix=self._api, timeout=_PATIENCE_S)
         self._complaint: Exception | None = None
+        self._farewells: list[asyncio.Task[None]] = []
 
     async def connect(self, login: dict[str, Any], tls: ssl.SSLContext | None) -> None:
         async def complain(error: Exception) -> None:
@@ -57,6 +67,7 @@ class Session:
         async def closed() -> None:
             self._lose(f"The connection to {self._url} was lost.")
 
+        self._client.needs_tls = tls is not None or self._url.startswith("tls:")
         try:
             async with asyncio.timeout(_PATIENCE_S):
                 await self._client.connect(
@@ -74,6 +85,11 @@ class Session:
                 )
         except Exception as error:  # what is not a NATS server may make the client raise anything
             cause = self._complaint or error
+            if isinstance(cause, nats.errors.SecureConnWantedError):
+                raise UsageError(
+                    f"NATS at {self._url} does not require TLS, and the link does. Set that up on "
+                    "the server, or use nats:// with no tls=."
+                ) from None
             if "authorization" in str(cause).lower() or "authentication" in str(cause).lower():
                 raise UsageError(
                     f"NATS at {self._url} refused the login. Set NATS_USER and NATS_PASSWORD, "
@@ -82,6 +98,7 @@ class Session:
             raise NotNow(f"Cannot reach NATS at {self._url} ({_describe(cause)}).") from None
 
     async def close(self) -> None:
+        await asyncio.gather(*self._farewells, return_exceptions=True)
         with contextlib.suppress(Exception):  # it may never have opened
             async with asyncio.timeout(_FAREWELL_S):
                 await self._client.close()
@@ -163,14 +180,23 @@ class Session:
                         if status.get(api.Header.STATUS) not in ("404", "408"):
                             why = status.get(api.Header.DESCRIPTION, "no responders")
                             raise self._lose(f"{self._place} gives no messages ({why}).")
-            except asyncio.CancelledError:  # another worker need not wait for these to time out
-                with contextlib.suppress(nats.errors.Error, OSError):
-                    async with asyncio.timeout(_FAREWELL_S):
-                        await subscription.drain()  # type: ignore[no-untyped-call]
-                        for message in (*batch, *_emptied(arrived)):
-                            if message.reply:
-                                await message.nak()
+            except asyncio.CancelledError:  # in a task, since the worker may cancel us again
+                returning = self._hand_back(consumer, subscription, batch, arrived)
+                self._farewells.append(asyncio.create_task(returning))
                 raise
+
+    async def _hand_back(
+        self, consumer: str, subscription: Subscription, held: list[Msg], more: asyncio.Queue[Msg]
+    ) -> None:
+        """So that another worker need not wait for these to time out."""
+        with contextlib.suppress(nats.errors.Error, OSError):
+            async with asyncio.timeout(_FAREWELL_S):
+                await subscription.drain()  # type: ignore[no-untyped-call]
+                if unread := [it for it in (*held, *_emptied(more)) if it.reply]:
+                    # This makes 2.9 drop our last request, to which it would offer them again.
+                    await self._jetstream.consumer_info(self._stream, consumer)
+                for message in unread:
+                    await message.nak()
 
     @contextlib.contextmanager
     def _translating(self, wanted: str) -> Iterator[None]:

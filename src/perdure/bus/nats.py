@@ -103,9 +103,9 @@ class Nats(Link):
             await asyncio.sleep(self.pause_after(failures) or 0)
 
     async def close(self) -> None:
-        session, self._session = self._session, None
-        if session is not None:
-            await session.close()
+        if self._session is not None:
+            await self._session.close()
+            self._session = None
 
     async def transmit(self, batch: Sequence[Outgoing]) -> None:
         messages = []

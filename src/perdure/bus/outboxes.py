@@ -9,8 +9,8 @@ from perdure.bus.translation import RELAY
 from perdure.engine.engine import Engine
 from perdure.engine.patience import persevere
 from perdure.errors import NotFound, UsageError
-from perdure.store.operations import Write
-from perdure.store.records import TAP
+from perdure.store.operations import Departure, Write
+from perdure.store.records import READY, TAP
 
 _PAGE = 1000
 
@@ -77,6 +77,7 @@ async def remove(engine: Engine, name: str, own: Mapping[str, Link]) -> int:
             raise _in_use(name)
         write = Write(record.identity, record.row, None, record.epoch, 0, [], record.head)
         write.consumed = [message.id for message in page]
+        write.departure = Departure(READY)
         if isinstance(await engine.submit(write), int):
             dropped += len(page)
     return dropped

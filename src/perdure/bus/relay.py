@@ -23,7 +23,7 @@ from perdure.engine.tail import Tail
 from perdure.errors import CodecError
 from perdure.journal.sealing import PLAIN
 from perdure.store.operations import Enrol
-from perdure.store.records import TAP, Identity, Message, Subscription
+from perdure.store.records import READY, TAP, Identity, Message, Subscription
 from perdure.workflows import letters, messages
 
 log = logging.getLogger("perdure")
@@ -59,6 +59,11 @@ class Relay(Actor):
     @property
     def busy(self) -> bool:
         return self._sending is not None and self._link.tally.outage is None
+
+    @property
+    def wake_at(self) -> int:
+        """It always has an owner while any worker has the link, which shows that that is in use."""
+        return READY
 
     async def _send_all(self) -> None:
         try:
@@ -118,11 +123,12 @@ class Relay(Actor):
 def enrolment(engine: Engine, name: str, patterns: list[str]) -> Enrol:
     key, now = RELAY + name, engine.clock.now()
     taps = [Subscription(key, it, TAP, prefix_of(it), "each", since=now) for it in patterns]
-    opening = Tail(SYSTEM, engine.clock, PLAIN).creation(Identity(key, SYSTEM.name, key), None)
+    opening = Tail(SYSTEM, engine.clock, PLAIN).creation(Identity(key, SYSTEM.name, key))
     return Enrol(opening, taps, now)
 
 
 async def enrol(node: Node, link: Link, source: str) -> None:
     engine = node.engine
     node.serve({RELAY + link.name: Route(SYSTEM, lambda it: Relay(it, engine, link, source))})
+    node.residents.pinned.add(RELAY + link.name)
     await engine.committer.submit(enrolment(engine, link.name, [*link.send]))
