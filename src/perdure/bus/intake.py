@@ -98,7 +98,7 @@ class Intake:
             if isinstance(operation, Post):
                 key, receipt = name = operation.message.to, operation.message.id
                 is_new = name not in self._posting
-                if is_new and await persevere(engine.store.notes, key, "receipt", receipt, 0):
+                if await persevere(engine.store.notes, key, "receipt", receipt, 0):
                     return False
             elif once:
                 operation.receipt_scope = RELAY + link.name
