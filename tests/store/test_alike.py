@@ -79,7 +79,13 @@ class Chance:
         self.random.shuffle(self._writable)
         makers = [self.append] * 8 + [self.create, self.post, self.claim, self.publish] * 2
         makers += [self.membership, self.upkeep, self.schedule, self.enrol]
-        return [self.pick(makers)() for _ in range(self.pick([1, 1, 2, 5]))]
+        made = [self.pick(makers)() for _ in range(self.pick([1, 1, 2, 5]))]
+        return made + (self.maybe(self.death(), 0.1) or [])
+
+    def death(self):
+        node = self.pick(NODES)
+        lapse = op.Renew(node, -FOREVER_MS, self.stamp())
+        return [lapse, op.Reap(node), op.Join(node, FOREVER_MS, self.stamp(), [], [])]
 
     def create(self, identity=None, owner=None):
         name = identity or Identity(self.pick(KEYS), "test", self.pick([*QUEUES]))
