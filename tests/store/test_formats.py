@@ -20,6 +20,10 @@ pytestmark = pytest.mark.sqlite
 async def test_a_stored_example_opens_and_finishes(store, version):
     with contextlib.closing(sqlite3.connect(store)) as db:
         db.executescript(Path(__file__).with_name(f"format-{version}.sql").read_text())
+    await assert_finishes(store)
+
+
+async def assert_finishes(store):
     async with perdure.Runtime(store, WORKFLOWS, codec=CODEC) as runtime:
         assert await result_of(runtime.execution("queued")) == 42
         assert [it.key async for it in runtime.executions(labels={"team": "a"})] == ["queued"]
