@@ -44,6 +44,7 @@ OTHERS = {
     ("SpiffWorkflow", "instances"): "The same in SpiffWorkflow",
     ("perdure, PG", "commit"): "A bare PostgreSQL commit, ms",
     ("perdure, PG", "signal"): "A signal to another worker, ms",
+    ("perdure, PG", "step"): "The same, until its next step runs",
 }
 # What is compared, its figure, the figure that it is divided by, and the bound.
 TARGETS = [

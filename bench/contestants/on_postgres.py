@@ -14,7 +14,7 @@ from bench.contestants.on_perdure import chain
 
 COMMITS = 1000
 SIGNALS = 200
-IDLE_S = 10
+IDLE_S = 5
 
 
 @perdure.step
@@ -27,6 +27,7 @@ async def listener() -> None:
     while True:
         await tell_time()
         await perdure.receive("ping")
+        print(time.monotonic())
 
 
 async def bare_commit_ms(db: asyncpg.Connection) -> float:
@@ -55,15 +56,17 @@ async def across_workers(url: str, db: asyncpg.Connection) -> dict[str, float]:
     other = await asyncio.create_subprocess_exec(*command, stdout=asyncio.subprocess.PIPE)
     try:
         async with perdure.Runtime(url, [chain]) as runtime:
-            execution, times = await runtime.start(listener, key="listener"), []
+            execution, heard, acted = await runtime.start(listener, key="listener"), [], []
             await other.stdout.readline()
             for _ in range(SIGNALS):
                 await asyncio.sleep(0.005)
                 sent_at = time.monotonic()
                 await execution.signal("ping")
-                times.append(float(await other.stdout.readline()) - sent_at)
+                for times in (heard, acted):
+                    times.append(1000 * (float(await other.stdout.readline()) - sent_at))
         await asyncio.sleep(1)
-        return {"signal": statistics.median(times) * 1000, "idle": await queries_a_second(db)}
+        idle = await queries_a_second(db)
+        return {"signal": statistics.median(heard), "step": statistics.median(acted), "idle": idle}
     finally:
         other.kill()
         await other.wait()

@@ -91,7 +91,7 @@ class FaultyStore:
             self._seen = world.commits
             await world.next_commit()
         self._seen = world.commits
-        return Hint.ANY
+        return Hint()
 
     async def close(self):
         pass

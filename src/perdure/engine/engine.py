@@ -24,7 +24,7 @@ from perdure.journal.entries import Origin
 from perdure.journal.events import Event
 from perdure.journal.sealing import Sealer
 from perdure.store.operations import Operation, R, Refusal, Taken
-from perdure.store.port import Hint, Store
+from perdure.store.port import Store
 from perdure.store.records import Identity, Source, StreamRecord
 
 log = logging.getLogger("perdure")
@@ -136,9 +136,9 @@ class Engine:
     async def _listen(self) -> None:
         while True:
             hint = await persevere(self.store.changed)
-            if Hint.WORK in hint and self.node is not None:
-                self.node.nudge()
-            if Hint.NEWS in hint:
+            if self.node is not None:
+                self.node.heed(hint)
+            if hint.news:
                 self.watchers.nudge()
                 await self.watchers.hear()  # at once, since its own loop rests between looks
 

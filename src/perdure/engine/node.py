@@ -24,6 +24,7 @@ from perdure.engine.timers import Alarm
 from perdure.errors import StoreUnavailable
 from perdure.journal.system import SystemDegraded
 from perdure.store.operations import Claim, Join, Leave, Reap
+from perdure.store.port import Hint
 from perdure.store.records import READY, Gate, Survey
 
 if TYPE_CHECKING:
@@ -68,7 +69,8 @@ class Node:
         self._later: asyncio.TimerHandle | None = None
         self._recovery: Recovery | None = Recovery()
         self._alarm: Alarm | None = None
-        self._patrolling = False
+        self._patrolling = self._survey_is_due = False
+        self._mailed: dict[str, None] = {}
         self._catching_up: dict[Stream, None] = {}
         self._starved = False
         self._appetite = _FIRST_SHARED_CLAIM
@@ -112,7 +114,15 @@ class Node:
 
     def nudge(self) -> None:
         """Look at the store soon."""
+        self._survey_is_due = True
         self._nudged.set()
+
+    def heed(self, hint: Hint) -> None:
+        if hint.work:
+            self.nudge()
+        for key in (key for owner, key in hint.mail if owner == self.id):
+            self._mailed[key] = None
+            self._nudged.set()
 
     def catch_up(self, stream: Stream) -> None:
         """Give a stream the mail that it has by now, and then wake its actor.
@@ -194,10 +204,15 @@ class Node:
             self._patrolling = False
             await self._nudged.wait()
             self._nudged.clear()
+            self._patrolling = True
+            await self._fetch_mail()
+            if not self._survey_is_due:
+                continue
+            self._survey_is_due = False
             if self._later is not None:
                 self._later.cancel()
                 self._later = None
-            self._patrolling, now = True, clock.now()
+            now = clock.now()
             due, self._catching_up = self._catching_up, {}
             survey = await persevere(store.survey, self.id, [*self._routes], self._gates, now - 1)
             if not self.accepting:
@@ -214,6 +229,16 @@ class Node:
                 self._complete_recovery()
             if await self._claim(survey):
                 self.nudge()
+
+    async def _fetch_mail(self) -> None:
+        """Where a hint has named the stream, its mail need not wait for a survey."""
+        mailed, self._mailed = self._mailed, {}
+        for key in mailed:
+            stream = self.residents.streams.get(key)
+            if stream is None or stream.row is None or key in self.residents.loading:
+                self._survey_is_due = True
+            elif self.accepting:
+                await self.residents.fetch_mail(stream)
 
     async def _wake(self, streams: Iterable[Stream], unread: set[int], now: int) -> None:
         for count, stream in enumerate(streams, 1):

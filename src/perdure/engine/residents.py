@@ -77,16 +77,20 @@ class Residents:
             if record.identity.route in self.pinned:
                 self._staying.add(key)
             self.loading[key] = self._spawn(self._load(stream, record.row, recovery))
-        elif stream.has_read_mail:
-            return True  # a read beside the write that consumes it could give it to us again
-        elif stream.row == record.row and stream.writable and key not in self.loading:
-            inbox = await persevere(self._store.inbox, key, _MAIL_PAGE)
-            try:
-                stream.read_mail(inbox)
-            except Exception as error:
-                stream.trip(error)
-            return inbox.more
+        elif stream.row == record.row and key not in self.loading:
+            return await self.fetch_mail(stream)
         return False
+
+    async def fetch_mail(self, stream: Stream) -> bool:
+        """True if more may be waiting."""
+        if stream.has_read_mail or not stream.writable:
+            return stream.writable  # a read beside the write that consumes it could repeat it
+        inbox = await persevere(self._store.inbox, stream.identity.key, _MAIL_PAGE)
+        try:
+            stream.read_mail(inbox)
+        except Exception as error:
+            stream.trip(error)
+        return inbox.more
 
     def remove(self, stream: Stream) -> None:
         key = stream.identity.key

@@ -5,7 +5,6 @@ Any call may raise `StoreUnavailable`, after which trying again is right, or ano
 """
 
 from collections.abc import Sequence
-from enum import Flag
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -38,12 +37,15 @@ class Traits(NamedTuple):
     """A server does the work, for several writers at once. Otherwise they take turns."""
 
 
-class Hint(Flag):
-    WORK = 1
+class Hint(NamedTuple):
+    """By default, anything may have happened."""
+
+    work: bool = True
     """A node may have something to claim or to read."""
-    NEWS = 2
+    news: bool = True
     """A stream may have ended, been held or left a note."""
-    ANY = 3
+    mail: tuple[tuple[str, str], ...] = ()
+    """Streams that have been sent something, each as its owner and its key."""
 
 
 class SharedTransaction(Protocol):

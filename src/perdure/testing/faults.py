@@ -107,7 +107,7 @@ class Connection:
     async def changed(self) -> Hint:
         await self._news.wait()
         self._news.clear()
-        return Hint.ANY
+        return Hint()
 
     async def close(self) -> None:
         pass

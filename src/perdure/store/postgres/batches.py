@@ -16,18 +16,6 @@ _SMALLEST_STAGED = 1024
 _LIKELY_ALONE = re.compile(rb'"type":"(?:Claim|Subscribe|Tick|Reap)"|"placement":\{')
 _ESCAPE = re.compile(rb"\\u0000|(\\.)")
 
-# A step of a lone execution, at half the cost of `commit_all`. It locks one row and so needs no
-# other lock. If the fence refuses it, `commit_all` finds out why.
-LONE_APPEND = """
-    WITH moved AS (
-        UPDATE {schema}.streams SET length = $5, size = $6, hash = $7, hlc = $8, status = $9
-        WHERE id = $1 AND owner IS NOT DISTINCT FROM $2 AND epoch = $3 AND length = $4
-          AND current_setting('synchronous_commit') != 'off'
-        RETURNING id
-    )
-    INSERT INTO {schema}.chunks SELECT id, $10, $11 FROM moved RETURNING stream
-"""
-
 _encode = msgspec.json.Encoder().encode
 _decode = msgspec.json.Decoder().decode
 
@@ -53,21 +41,6 @@ class Batch:
             self.staged.append((len(self.staged), part))
             return len(self.staged) - 1
         return part
-
-
-def lone_append(operations: Sequence[Operation[Any]]) -> tuple[object, ...] | None:
-    """The values for `LONE_APPEND`, if that can do all of this commit."""
-    if len(operations) != 1 or type(it := operations[0]) is not Write:
-        return None
-    if it.row is None or it.owner is None or len(it.chunks) != 1 or it.consumed is not None:
-        return None
-    if it.effects or it.departure or it.progressed or it.serial or it.labels or it.placement:
-        return None
-    head, (chunk,) = it.head, it.chunks
-    return (
-        *(it.row, it.owner, it.epoch, it.start),
-        *(head.length, head.size, head.hash, head.hlc, head.status, chunk.sequence, chunk.body),
-    )
 
 
 def only_creates(operations: Sequence[Operation[Any]]) -> bool:

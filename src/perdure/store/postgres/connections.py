@@ -21,6 +21,8 @@ FAILURES = (asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClien
 
 _CONNECTING_S = 5.0
 _ANSWER_S = 10.0
+_WATCH_S = 0.25
+_NOT_PLAIN = "PD003"
 _CLOSING_S = 1.0
 _FIRST_DOUBT_S = 0.5
 _GREETING_S = 2.0
@@ -32,6 +34,10 @@ _OVERTAKEN = ("cache lookup failed", "structure of query does not match", "cache
 _MISSING = ("42P01", "42703", "42883", "3F000")
 _DAMAGE = ("XX", "23", "22")
 _KEEPALIVE = {"TCP_KEEPIDLE": 5, "TCP_KEEPINTVL": 2, "TCP_KEEPCNT": 3, "TCP_USER_TIMEOUT": 11_000}
+
+
+class NotPlain(Exception):
+    """One of a commit's plain writes was refused, and so nothing was done."""
 
 
 class Database:
@@ -138,6 +144,9 @@ class Pool:
         self._free = asyncio.Semaphore(size)
         self._idle: list[Connection] = []
         self._lent: set[Connection] = set()
+        self._loop = asyncio.get_running_loop()
+        self._asked: dict[Connection, float] = {}
+        self._watch: asyncio.TimerHandle | None = None
         self._patience_s = _ANSWER_S
         self._closed = False
 
@@ -171,17 +180,29 @@ class Pool:
                 with self._database.watching(connection):
                     rows = await connection.fetch(query, *values)
             else:
-                async with asyncio.timeout(self._patience_s):
-                    rows = await connection.fetch(query, *values)
+                self._asked[connection] = self._loop.time()
+                self._watch = self._watch or self._loop.call_later(_WATCH_S, self._cut_the_silent)
+                rows = await connection.fetch(query, *values)
         except FAILURES as error:
-            if isinstance(error, TimeoutError):
-                self._patience_s *= 2  # it may only be slow, and then must get through in the end
-            raise self._database.translated(error) from None
+            if sound := _state(error) == _NOT_PLAIN:
+                raise NotPlain from None
+            was_cut = not patient and connection not in self._asked
+            raise self._database.translated(TimeoutError() if was_cut else error) from None
         else:
             sound, self._patience_s = True, _ANSWER_S
             return rows
         finally:
+            self._asked.pop(connection, None)
             self.give_back(connection, sound)
+
+    def _cut_the_silent(self) -> None:
+        """One timer for all statements, since one for each would cost a tenth of a step."""
+        for connection, asked_at in [*self._asked.items()]:
+            if self._loop.time() - asked_at >= self._patience_s:
+                self._patience_s *= 2  # it may only be slow, and then must get through in the end
+                del self._asked[connection]
+                connection.terminate()
+        self._watch = self._loop.call_later(_WATCH_S, self._cut_the_silent) if self._asked else None
 
     async def close(self) -> None:
         self._closed = True

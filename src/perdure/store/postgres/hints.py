@@ -11,7 +11,8 @@ from perdure.store.postgres.connections import Connection, Database
 
 log = logging.getLogger("perdure")
 
-_NAMES = {"work": Hint.WORK, "news": Hint.NEWS}
+_NOTHING = Hint(False, False)
+_MOST_MAIL = 16
 _PAUSES_S = (0.05, 2.0)
 _POLLS_S = (0.02, 0.5)
 _QUIET_PER_PAUSE = 4
@@ -24,7 +25,7 @@ class Listener:
         self._database = database
         self._channel = channel
         self._own = own
-        self._heard = Hint(0)
+        self._heard = _NOTHING
         self._arrival = asyncio.Event()
         self._connection: Connection | None = None
         self._pause_s = 0.0
@@ -33,13 +34,13 @@ class Listener:
         pass
 
     async def next(self) -> Hint:
-        while not self._heard:
+        while self._heard is _NOTHING:
             if self._connection is None or self._connection.is_closed():
                 await self._listen()
             else:
                 self._arrival.clear()
                 await self._arrival.wait()
-        heard, self._heard = self._heard, Hint(0)
+        heard, self._heard = self._heard, _NOTHING
         return heard
 
     async def close(self) -> None:
@@ -60,13 +61,19 @@ class Listener:
             await self.close()
             self._pause_s = min(max(2 * self._pause_s, _PAUSES_S[0]), _PAUSES_S[1])
         else:
-            self._pause_s, self._heard = _PAUSES_S[0], Hint.ANY  # for all that we have missed
+            self._pause_s, self._heard = _PAUSES_S[0], Hint()  # for all that we have missed
 
     def _notified(self, connection: object, pid: int, channel: str, payload: object) -> None:
-        name, _, sender = str(payload).partition(" ")
-        if not sender.startswith(self._own):
-            self._heard |= _NAMES.get(name, Hint.ANY)
-            self._arrival.set()
+        if str(payload).startswith(self._own):
+            return
+        match str(payload).split(" ", 3)[1:]:
+            case ["mail", owner, key] if len(self._heard.mail) < _MOST_MAIL:
+                self._heard = self._heard._replace(mail=(*self._heard.mail, (owner, key)))
+            case ["news"]:
+                self._heard = self._heard._replace(news=True)
+            case _:
+                self._heard = self._heard._replace(work=True)
+        self._arrival.set()
 
 
 class Poller:
@@ -91,7 +98,7 @@ class Poller:
                 async with asyncio.timeout(pause if pause < longest else None):
                     await self._woken.wait()
             if pause < longest:
-                return Hint.ANY
+                return Hint()
 
     async def close(self) -> None:
         pass

@@ -19,7 +19,7 @@ FORMAT_VERSION = 1
 OLDEST_SERVER = 14
 
 _ROUTINES = (
-    *("commit", "writes", "mail", "nodes", "admission"),
+    *("commit", "writes", "plain", "mail", "nodes", "admission"),
     *("queues", "schedules", "topics", "upkeep", "reads"),
 )
 _CONSTANTS = {

@@ -1,6 +1,7 @@
 """The store port. Each call is one statement, which runs a routine in the store's own schema."""
 
 import asyncio
+import contextlib
 import os
 import secrets
 from collections.abc import Sequence
@@ -12,10 +13,10 @@ import msgspec
 from perdure.errors import NotFound, UsageError
 from perdure.store.operations import Operation, Renew
 from perdure.store.port import DEFAULT_IDLE_MS, Hint, Traits
-from perdure.store.postgres import batches, connections, guests, schema
+from perdure.store.postgres import batches, connections, guests, plain, schema
 from perdure.store.postgres.address import LISTEN_VARIABLE, Address
 from perdure.store.postgres.batches import Batch
-from perdure.store.postgres.connections import Database, Pool
+from perdure.store.postgres.connections import Database, NotPlain, Pool
 from perdure.store.postgres.hints import Listener, Poller
 from perdure.store.postgres.shared import PostgresTransaction
 from perdure.store.records import (
@@ -47,7 +48,7 @@ class PostgresStore:
         self._database = database
         self._identity = identity
         self._schema = f'"{database.address.schema}"'
-        self._append = batches.LONE_APPEND.format(schema=self._schema)
+        self._append = plain.LONE_APPEND.format(schema=self._schema)
         self._writer = Pool(database, 1)
         self._readers = Pool(database, _READERS)
         self._transactions = Pool(database, _TRANSACTIONS)
@@ -76,15 +77,14 @@ class PostgresStore:
         return cls(database, direct, identity)
 
     async def commit(self, operations: Sequence[Operation[Any]]) -> list[Any]:
-        if (values := batches.lone_append(operations)) is not None:
+        if (values := plain.lone_append(operations)) is not None:
             self._hints.active()
             if rows := await self._writer.fetch(self._append, *values):
                 return [rows[0][0]]
-        batch = Batch(operations)
         async with self._writing:
             sender = f"{self._name}.{self._failures}"
             try:
-                answer = await self._send(batch, sender)
+                answer = await self._send(operations, sender)
             except BaseException:
                 # It may still be on its way. The next commit waits for it, or else shuts it out.
                 self._failures += 1
@@ -95,11 +95,19 @@ class PostgresStore:
             self._hints.active()
         return answer
 
-    async def _send(self, batch: Batch, sender: str) -> list[Any]:
+    async def _send(self, operations: Sequence[Operation[Any]], sender: str) -> list[Any]:
+        query = f"SELECT {self._schema}.commit_all($1, $2, $3, $4, $5, $6)"
+        simple = plain.Plain(operations)
+        if simple and not self._abandoned and not (rest := Batch(simple.rest)).staged:
+            values: tuple[object, ...] = (rest.text, rest.way, sender, (), *simple.values())
+            with contextlib.suppress(NotPlain):
+                ((answer,),) = await self._writer.fetch(query, *values)
+                return simple.results(batches.results_of(answer))
+        batch = Batch(operations)
         way = "alone" if self._abandoned else batch.way
         if not batch.staged:
-            query = f"SELECT {self._schema}.commit_all($1, $2, $3, $4)"
-            ((answer,),) = await self._writer.fetch(query, batch.text, way, sender, self._abandoned)
+            values = (batch.text, way, sender, self._abandoned, "[[], []]", b"")
+            ((answer,),) = await self._writer.fetch(query, *values)
             return batches.results_of(answer)
         transaction = PostgresTransaction(self._database, self._writer, sender, DEFAULT_IDLE_MS)
         await transaction.begin()

@@ -138,7 +138,7 @@ class SqliteStore:
         while self._data_version == seen:
             await asyncio.sleep(_HINT_INTERVAL_S)
             self._data_version = await self._database.read(reads.data_version)
-        return Hint.ANY
+        return Hint()
 
     async def close(self) -> None:
         self._database.close()

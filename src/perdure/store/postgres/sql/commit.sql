@@ -4,31 +4,39 @@
 -- of their rows, and may touch only what belongs to their keys. `alone`, it has the whole store.
 -- A `guest` is a caller's own transaction, which may last: it only creates, and locks nothing else.
 
-CREATE FUNCTION commit_all(_operations jsonb, _way text, _sender text, _abandoned text[])
-RETURNS jsonb LANGUAGE plpgsql AS $$
+CREATE FUNCTION commit_all(
+    _operations jsonb, _way text, _sender text, _abandoned text[],
+    _plain jsonb DEFAULT '[[], []]', _bytes bytea DEFAULT ''
+) RETURNS jsonb LANGUAGE plpgsql AS $$
 DECLARE
     _count integer := jsonb_array_length(_operations);
     _results jsonb[];
+    _created jsonb := '[]';
     _unused text;
 BEGIN
     FOR _tries IN 1..4 LOOP
         BEGIN
             _unused := set_config('perdure.way', _way, true)  -- PERFORM would plan a query
                 || set_config('perdure.sender', _sender, true)
+                || set_config('perdure.small', (_count <= 4)::text, true)
                 || set_config('perdure.floor', '0', true);
             IF _way != 'guest' THEN
-                PERFORM take_locks(_operations, _way, _sender, _abandoned);
+                _unused := take_locks(_operations, _plain -> 1, _way, _sender, _abandoned);
             END IF;
-            _results := CASE WHEN _count > 2 THEN append_all(_operations) ELSE '{}' END;
+            IF _plain #> '{0,0}' IS NOT NULL THEN
+                _created := create_plainly(_plain -> 0, _bytes);
+            END IF;
+            IF _plain #> '{1,0}' IS NOT NULL THEN
+                _unused := move_plainly(_plain -> 1, _bytes);
+            END IF;
+            _results := '{}';
             FOR _place IN 1.._count LOOP
-                IF _results[_place] IS NULL THEN
-                    _results[_place] := apply(_operations -> (_place - 1));
-                END IF;
+                _results[_place] := apply(_operations -> (_place - 1));
             END LOOP;
             IF _way != 'guest' AND current_setting('perdure.floor') != '0' THEN
-                PERFORM raise_floor(current_setting('perdure.floor')::bigint);
+                _unused := raise_floor(current_setting('perdure.floor')::bigint);
             END IF;
-            RETURN to_jsonb(_results);
+            RETURN to_jsonb(_results) || _created;
         EXCEPTION WHEN SQLSTATE 'PD001' OR unique_violation THEN  -- which lets go of all its locks
             IF _tries = 4 THEN
                 RAISE;
@@ -38,8 +46,9 @@ BEGIN
     END LOOP;
 END $$;
 
-CREATE FUNCTION take_locks(_operations jsonb, _way text, _sender text, _abandoned text[])
-RETURNS void LANGUAGE plpgsql AS $$
+CREATE FUNCTION take_locks(
+    _operations jsonb, _moves jsonb, _way text, _sender text, _abandoned text[]
+) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     _unused text;
 BEGIN
@@ -58,8 +67,16 @@ BEGIN
         DELETE FROM abandoned WHERE at < now() - interval '1 day';
         INSERT INTO abandoned SELECT unnest(_abandoned) ON CONFLICT DO NOTHING;
     END IF;
-    IF _way = 'beside' AND (_operations -> 1 IS NOT NULL OR _operations @? '$.effects[0]') THEN
+    IF _operations = '[]' AND _moves != '[]' THEN
+        PERFORM FROM streams
+        WHERE id = ANY (ARRAY(SELECT (it -> 9)::bigint FROM jsonb_array_elements(_moves) AS it))
+        ORDER BY id FOR UPDATE;
+    ELSIF _way = 'beside'
+          AND (_moves != '[]' OR _operations -> 1 IS NOT NULL OR _operations @? '$.effects[0]')
+    THEN
         PERFORM FROM streams WHERE id = ANY (ARRAY(
+            SELECT (it -> 9)::bigint FROM jsonb_array_elements(_moves) AS it
+            UNION ALL
             SELECT it::bigint FROM jsonb_path_query(_operations, '$[*].row ? (@ != null)') AS it
             UNION ALL
             SELECT latest(it #>> '{}')
@@ -139,8 +156,9 @@ END $$;
 
 -- Tell the others of `work` for nodes or `news` for those who wait. A commit sends each once.
 CREATE FUNCTION hint(_what text) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    _unused text := pg_notify(:CHANNEL, current_setting('perdure.sender') || ' ' || _what);
 BEGIN
-    PERFORM pg_notify(:CHANNEL, _what || ' ' || current_setting('perdure.sender'));
 END $$;
 
 -- Note a stamp that is now stored outside the streams that have an owner.

@@ -59,7 +59,12 @@ BEGIN
         RETURN NULL;
     END IF;
     _withdrawn := _final OR (_message.urgent AND _stream.queued);
-    PERFORM put_in_inbox(_key, _message, _withdrawn), saw(_message.hlc), hint('work');
+    PERFORM put_in_inbox(_key, _message, _withdrawn), saw(_message.hlc), hint(
+        -- Only its owner need look, and knows where. A large commit would send too many of these.
+        CASE WHEN _stream.owner IS NOT NULL AND NOT _withdrawn AND octet_length(_key) < 4000
+              AND current_setting('perdure.small')::boolean
+             THEN 'mail ' || _stream.owner || ' ' || _key ELSE 'work' END
+    );
     IF _stream.closed THEN
         PERFORM forward_late(_key);
         RETURN 'CLOSED';

@@ -15,12 +15,7 @@ DECLARE
     _takers integer;
 BEGIN
     -- Subscribing goes alone, so a broadcast that nobody hears need not.
-    IF _broadcast AND _receipt IS NULL
-       AND NOT EXISTS (
-           SELECT FROM subscriptions WHERE NOT served AND mode != '' AND same(topic, _topic)
-       )
-       AND NOT EXISTS (SELECT FROM taps(_topic))
-    THEN
+    IF _broadcast AND _receipt IS NULL AND NOT is_heard(_topic) THEN
         RETURN 0;
     END IF;
     PERFORM go_alone(), sweep(_now);
@@ -48,6 +43,12 @@ BEGIN
         SET until = excluded.until, takers = excluded.takers;
     END IF;
     RETURN _takers;
+END $$;
+
+CREATE FUNCTION is_heard(_topic text) RETURNS boolean STABLE LANGUAGE plpgsql AS $$
+BEGIN
+    RETURN EXISTS (SELECT FROM subscriptions WHERE NOT served AND mode != '' AND same(topic, _topic))
+        OR EXISTS (SELECT FROM taps(_topic));
 END $$;
 
 CREATE FUNCTION taps(_topic text) RETURNS SETOF subscriptions STABLE

@@ -1,4 +1,5 @@
--- Streams. Every change to a stream's entries passes the fence in `append` or `append_all`.
+-- Streams. Every change to a stream's entries passes the fence in `append`, or its like for
+-- plain writes.
 
 CREATE FUNCTION latest(_key text) RETURNS bigint STABLE LANGUAGE plpgsql AS $$
 BEGIN
@@ -129,45 +130,6 @@ BEGIN
     RETURN CASE WHEN FOUND THEN to_jsonb(_row) ELSE '"FENCED"' END;
 END $$;
 
--- Most writes only add a chunk, and are cheaper together, in one statement. Gives the result of each
--- operation that it has applied. What could change a fence keeps the whole batch in its order.
-CREATE FUNCTION append_all(_operations jsonb) RETURNS jsonb[] LANGUAGE plpgsql AS $$
-DECLARE
-    _results jsonb[] := array_fill(NULL::jsonb, ARRAY[jsonb_array_length(_operations)]);
-    _place integer;
-    _row bigint;
-BEGIN
-    IF _operations @? '$[*].type ? (@ == "Leave" || @ == "Reap" || @ == "Reload" || @ == "Enrol")'
-    THEN
-        RETURN _results;
-    END IF;
-    FOR _place, _row IN
-        WITH plain AS MATERIALIZED (
-            SELECT place, op, op -> 'head' AS head FROM jsonb_array_elements(_operations)
-            WITH ORDINALITY AS given (op, place)
-            WHERE op ->> 'type' = 'Write' AND op ->> 'row' IS NOT NULL AND op ->> 'owner' IS NOT NULL
-              AND NOT op ?| '{consumed, departure, progressed, serial, labels, placement}'
-              AND NOT op @? '$ ? (@.chunks.size() != 1 || exists(@.effects[0]))'
-        ), moved AS (
-            UPDATE streams
-            SET length = (head -> 'length')::bigint, size = (head -> 'size')::bigint,
-                hash = decode(head ->> 'hash', 'base64'), hlc = (head -> 'hlc')::bigint,
-                status = head ->> 'status'
-            FROM plain
-            WHERE id = (op -> 'row')::bigint AND owner IS NOT DISTINCT FROM op ->> 'owner'
-              AND epoch = (op -> 'epoch')::bigint AND length = (op -> 'start')::bigint
-            RETURNING place, id, op #> '{chunks,0}' AS chunk
-        ), added AS (
-            INSERT INTO chunks
-            SELECT id, (chunk -> 'sequence')::bigint, bytes(chunk -> 'body') FROM moved
-        )
-        SELECT place, id FROM moved
-    LOOP
-        _results[_place] := to_jsonb(_row);
-    END LOOP;
-    RETURN _results;
-END $$;
-
 -- The stream's row, if this very write has landed before.
 CREATE FUNCTION already_written(_op jsonb) RETURNS bigint LANGUAGE plpgsql AS $$
 DECLARE
@@ -205,19 +167,17 @@ DECLARE
     _successor jsonb := _op #> '{departure,successor}';
     _carried jsonb := _op #> '{departure,carried}';
     _heir bigint;
-    _subscribed boolean;
-    _has_place boolean;
-    _has_mail boolean;
+    _leaves_things boolean;
 BEGIN
     UPDATE streams
     SET owner = NULL, wake_at = NULL, hold_kind = NULL, hold_reason = NULL,
         closed = true, queued = false, superseded = _successor IS NOT NULL
     WHERE id = _row
-    RETURNING EXISTS (SELECT FROM subscriptions WHERE same(key, _key)),
-              EXISTS (SELECT FROM queued WHERE stream = _row),
-              EXISTS (SELECT FROM inbox WHERE same(recipient, _key)),
+    RETURNING EXISTS (SELECT FROM subscriptions WHERE same(key, _key))
+              OR EXISTS (SELECT FROM queued WHERE stream = _row)
+              OR EXISTS (SELECT FROM inbox WHERE same(recipient, _key)),
               hint('news')
-    INTO _subscribed, _has_place, _has_mail;
+    INTO _leaves_things;
     IF _successor IS NOT NULL THEN
         _heir := write_stream(_successor);  -- only the owner of one generation can create the next
         UPDATE queued SET stream = _heir, route = _successor #>> '{identity,route}'
@@ -225,17 +185,18 @@ BEGIN
         FOR _index IN REVERSE coalesce(jsonb_array_length(_carried), 0) - 1..0 LOOP
             PERFORM put_in_inbox(_key, message_of(_carried -> _index), true);
         END LOOP;
-        RETURN;
+    ELSIF _leaves_things THEN
+        PERFORM clear_up(_row, _key, (_op #> '{head,hlc}')::bigint);
     END IF;
-    IF _subscribed THEN
-        PERFORM end_subscriptions(_key, NULL, (_op #> '{head,hlc}')::bigint >> :COUNTER_BITS);
+END $$;
+
+-- A key has ended.
+CREATE FUNCTION clear_up(_row bigint, _key text, _stamp bigint) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    IF EXISTS (SELECT FROM subscriptions WHERE same(key, _key)) THEN
+        PERFORM end_subscriptions(_key, NULL, _stamp >> :COUNTER_BITS);
     END IF;
-    IF _has_place THEN
-        PERFORM leave_queue(_row);
-    END IF;
-    IF _has_mail THEN
-        PERFORM forward_late(_key);
-    END IF;
+    PERFORM leave_queue(_row), forward_late(_key);
 END $$;
 
 CREATE FUNCTION release_hold(_op jsonb) RETURNS boolean LANGUAGE plpgsql AS $$
