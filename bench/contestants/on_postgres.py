@@ -64,7 +64,9 @@ async def across_workers(url: str, db: asyncpg.Connection) -> dict[str, float]:
                 await execution.signal("ping")
                 for times in (heard, acted):
                     times.append(1000 * (float(await other.stdout.readline()) - sent_at))
-        await asyncio.sleep(1)
+        await asyncio.sleep(
+            perdure.Limits().idle_seconds + 3
+        )  # until its execution has left memory
         idle = await queries_a_second(db)
         return {"signal": statistics.median(heard), "step": statistics.median(acted), "idle": idle}
     finally:

@@ -55,10 +55,11 @@ BEGIN
     _unused := CASE _way WHEN 'alone' THEN pg_advisory_xact_lock(:LOCK)::text
                          ELSE pg_advisory_xact_lock_shared(:LOCK)::text END;
     -- From here on others wait for us, so we must not wait long for a guest.
-    PERFORM set_config('lock_timeout', '500ms', true)
-    WHERE NOT EXISTS (SELECT FROM abandoned WHERE sender = _sender);
-    IF NOT FOUND THEN
-        RAISE 'Its sender has given this commit up.' USING ERRCODE = 'query_canceled';
+    _unused := set_config('lock_timeout', '500ms', true);
+    IF _operations != '[]' THEN  -- a plain write that comes late just fails its fence
+        IF EXISTS (SELECT FROM abandoned WHERE sender = _sender) THEN
+            RAISE 'Its sender has given this commit up.' USING ERRCODE = 'query_canceled';
+        END IF;
     END IF;
     IF current_setting('synchronous_commit') = 'off' THEN
         PERFORM set_config('synchronous_commit', 'on', true);
@@ -67,10 +68,8 @@ BEGIN
         DELETE FROM abandoned WHERE at < now() - interval '1 day';
         INSERT INTO abandoned SELECT unnest(_abandoned) ON CONFLICT DO NOTHING;
     END IF;
-    IF _operations = '[]' AND _moves != '[]' THEN
-        PERFORM FROM streams
-        WHERE id = ANY (ARRAY(SELECT (it -> 9)::bigint FROM jsonb_array_elements(_moves) AS it))
-        ORDER BY id FOR UPDATE;
+    IF _operations = '[]' AND jsonb_array_length(_moves) = 1 THEN
+        PERFORM FROM streams WHERE id = (_moves #> '{0,9}')::bigint FOR UPDATE;
     ELSIF _way = 'beside'
           AND (_moves != '[]' OR _operations -> 1 IS NOT NULL OR _operations @? '$.effects[0]')
     THEN
@@ -163,10 +162,10 @@ END $$;
 
 -- Note a stamp that is now stored outside the streams that have an owner.
 CREATE FUNCTION saw(_stamp bigint) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    _highest bigint := greatest(_stamp, current_setting('perdure.floor')::bigint);
+    _unused text := set_config('perdure.floor', _highest::text, true);
 BEGIN
-    IF _stamp > current_setting('perdure.floor')::bigint THEN
-        PERFORM set_config('perdure.floor', _stamp::text, true);
-    END IF;
 END $$;
 
 CREATE FUNCTION raise_floor(_stamp bigint) RETURNS void LANGUAGE plpgsql AS $$

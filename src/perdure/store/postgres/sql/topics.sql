@@ -47,8 +47,11 @@ END $$;
 
 CREATE FUNCTION is_heard(_topic text) RETURNS boolean STABLE LANGUAGE plpgsql AS $$
 BEGIN
-    RETURN EXISTS (SELECT FROM subscriptions WHERE NOT served AND mode != '' AND same(topic, _topic))
-        OR EXISTS (SELECT FROM taps(_topic));
+    RETURN EXISTS (
+        SELECT FROM subscriptions
+        WHERE NOT served AND mode != '' AND brief(topic) IN (brief(_topic), brief(:TAP))
+          AND (topic = _topic OR starts_with(_topic, correlation))
+    );
 END $$;
 
 CREATE FUNCTION taps(_topic text) RETURNS SETOF subscriptions STABLE
