@@ -153,6 +153,7 @@ __all__ = [
 if _typing.TYPE_CHECKING:
     from perdure import feel as feel
     from perdure import testing as testing
+    from perdure import workspaces as workspaces
     from perdure.bus.dead_letters import DeadLetter
     from perdure.bus.nats import Nats
     from perdure.bus.outboxes import LinkInfo
@@ -174,7 +175,7 @@ else:
     }
 
     def __getattr__(name: str) -> object:
-        if name in ("feel", "testing"):  # loaded when first used, since few programs need them
+        if name in ("feel", "testing", "workspaces"):  # few programs need them
             return _importlib.import_module(f"perdure.{name}")
         if name in _LAZY:
             return getattr(_importlib.import_module(f"perdure.{_LAZY[name]}"), name)

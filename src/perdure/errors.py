@@ -1,7 +1,8 @@
 """Every exception that perdure raises on purpose."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 
 class PerdureError(Exception):
@@ -64,6 +65,36 @@ class Held(PerdureError):
 
     def __str__(self) -> str:
         return f"Execution {self.key!r} is held ({self.kind}): {self.reason}"
+
+
+class Refused(PerdureError):
+    """A workspace has turned a call down, because of `rule`."""
+
+    def __init__(self, rule: str, message: str) -> None:
+        super().__init__(rule, message)
+        self.rule = rule
+        self.message = message
+
+    def __str__(self) -> str:
+        return f"{self.rule}: {self.message}"
+
+
+class Conflict(Refused):
+    """A child's work clashes with what has been integrated, and waits to be resolved."""
+
+    def __init__(self, rule: str, message: str, conflicts: Sequence[Any] = ()) -> None:
+        super().__init__(rule, message)
+        self.conflicts = list(conflicts)
+
+
+class WorkspaceFailed(PerdureError):
+    def __init__(self, workspace: str, reason: str) -> None:
+        super().__init__(workspace, reason)
+        self.workspace = workspace
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return f"The workspace {self.workspace!r} has failed: {self.reason}"
 
 
 class StepTimeout(PerdureError, TimeoutError):

@@ -10,6 +10,7 @@ from typing import Any
 from msgspec import Struct
 
 from perdure.journal import values
+from perdure.store.records import Subscription
 from perdure.workflows.instance import Instance
 
 TOPIC = "~task"
@@ -32,6 +33,14 @@ class Answer(Struct, omit_defaults=True):
 
 def open_task(instance: Instance, name: str, request: Request) -> None:
     """The `Answer` comes as the signal `name`. To withdraw the task, unsubscribe that name."""
-    task_id = sha256(f"{instance.key} {name}".encode()).hexdigest()[:12]
     note = values.encode(request, f"The task {request.element!r}")
-    instance.topics.subscribe(name, TOPIC, task_id, broadcast=False, note=note)
+    instance.topics.subscribe(name, TOPIC, _task_id(instance.key, name), broadcast=False, note=note)
+
+
+def subscription(key: str, name: str, note: bytes, now: int) -> Subscription:
+    """A task of a stream that is not an execution. `note` is its `Request`, sealed."""
+    return Subscription(key, name, TOPIC, _task_id(key, name), "once", False, "", now, note)
+
+
+def _task_id(key: str, name: str) -> str:
+    return sha256(f"{key} {name}".encode()).hexdigest()[:12]

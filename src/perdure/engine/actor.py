@@ -59,6 +59,10 @@ class Actor:
         """When the stream next has something to do, mail aside."""
         return None
 
+    def requeued(self, messages: int) -> tuple[int, int]:
+        """How many envelopes and signals were among so many messages that waited for it."""
+        return 0, messages
+
     @property
     def timer_count(self) -> int:
         return 0

@@ -8,6 +8,7 @@ any time. All of that only reads the stream, so it can be cut off and repeated a
 from dataclasses import dataclass
 
 from perdure.clock import physical_ms
+from perdure.engine.actor import Actor
 from perdure.engine.history import History
 from perdure.engine.stream import Stream
 from perdure.journal.system import RecoveryCompleted
@@ -19,7 +20,8 @@ class Recovery:
     """The last stamp known of the nodes whose work this takes over."""
     recovered: int = 0
     held: int = 0
-    messages: int = 0
+    envelopes: int = 0
+    signals: int = 0
     timers: int = 0
     entries: int = 0
     quarantined: int = 0
@@ -27,11 +29,15 @@ class Recovery:
     def took_over(self, last_seen: int) -> None:
         self.last_seen = max(last_seen, self.last_seen or 0)
 
-    def loaded(self, stream: Stream, history: History, messages: int, timers: int) -> None:
+    def loaded(
+        self, stream: Stream, history: History, actor: Actor, messages: int, timers: int
+    ) -> None:
         held = stream.departure is not None and stream.departure.hold is not None
         self.held += held
         self.recovered += not held
-        self.messages += 0 if held else messages
+        envelopes, signals = (0, 0) if held else actor.requeued(messages)
+        self.envelopes += envelopes
+        self.signals += signals
         self.timers += timers
         self.entries += len(history.entries)
         self.quarantined += len(history.entries) - len(history.sound)
@@ -41,8 +47,8 @@ class Recovery:
             downtime=0 if self.last_seen is None else max(0, now - physical_ms(self.last_seen)),
             workspaces_recovered=self.recovered,
             workspaces_failed=self.held,
-            envelopes_redelivered=0,
-            signals_requeued=self.messages,
+            envelopes_redelivered=self.envelopes,
+            signals_requeued=self.signals,
             timers_reconstructed=self.timers,
             trail_entries_examined=self.entries,
             quarantined_entries=self.quarantined,

@@ -130,19 +130,20 @@ class Residents:
         asked_at = self._host.clock.now()
         inbox = await persevere(self._store.inbox, stream.identity.key, _MAIL_PAGE)
         stream.read_until = 0 if inbox.more else asked_at
+        actor = Actor()
         try:
-            timers = await self._restore(stream, history, inbox)
+            actor = self._routes[stream.identity.route].actor(stream)
+            timers = await self._restore(stream, actor, history, inbox)
         except Exception as error:
             timers = 0
             stream.trip(error)
         if recovery is not None:
-            recovery.loaded(stream, history, len(inbox.messages), timers)
+            recovery.loaded(stream, history, actor, len(inbox.messages), timers)
         del self.loading[stream.identity.key]
         self._host.on_work()
 
-    async def _restore(self, stream: Stream, history: History, inbox: Inbox) -> int:
+    async def _restore(self, stream: Stream, actor: Actor, history: History, inbox: Inbox) -> int:
         """Bring the stream to life, or hold it. Returns how many timers it had."""
-        actor = self._routes[stream.identity.route].actor(stream)
         if history.entries and history.damage is None:
             self._host.clock.observe(history.sound[-1].hlc)
             if inbox.messages and actor.forestall(history.sound, inbox.messages[0]):

@@ -11,7 +11,7 @@ from msgspec import Raw, Struct
 
 from perdure.journal.failures import Failure
 
-InstantKind = Literal["State", "Output", "Reply", "Patch", "Publish", "Subscribe"]
+InstantKind = Literal["State", "Output", "Reply", "Patch", "Publish", "Subscribe", "Workspace"]
 """Invokes that the engine carries out itself, in the commit that schedules them."""
 InvokeKind = Literal["Function", "Http", InstantKind]
 CancelCause = Literal["request", "timeout", "terminate"]

@@ -7,7 +7,7 @@ from datetime import datetime
 from typing import Any
 
 from perdure.clock import physical_ms, to_datetime
-from perdure.engine.history import History, describe, read_history
+from perdure.engine.history import History, Kind, describe, read_history
 from perdure.engine.patience import persevere
 from perdure.engine.system import SYSTEM
 from perdure.errors import CodecError, NotFound, StoreDamaged
@@ -21,7 +21,7 @@ from perdure.store.port import Store
 from perdure.store.records import Chunk, Hold, Selection, StreamRecord
 from perdure.workflows.kind import EXECUTION, JOB
 
-KINDS = {kind.name: kind for kind in (EXECUTION, JOB, SYSTEM)}
+_KINDS = {kind.name: kind for kind in (EXECUTION, JOB, SYSTEM)}
 
 _RECORDS_PER_QUERY = 500
 
@@ -99,9 +99,17 @@ async def histories(store: Store, selection: Selection) -> AsyncIterator[History
         yield history
 
 
+def kind_named(name: str) -> Kind | None:
+    if name == "workspace":  # few stores have any, and their events are slow to load
+        from perdure.workspaces.kind import WORKSPACE
+
+        return WORKSPACE
+    return _KINDS.get(name)
+
+
 async def history_of(store: Store, record: StreamRecord) -> History:
     """A stream's entries, with whatever is wrong with them."""
-    kind = KINDS.get(record.identity.kind)
+    kind = kind_named(record.identity.kind)
     if kind is None:
         message = f"no stream is of the kind {record.identity.kind!r}"
         return History(record, [], [Problem("HEAD", None, message)])

@@ -27,6 +27,8 @@ from perdure.runtime.schedules import Schedule, ScheduleInfo
 from perdure.runtime.starting import Start, refuse_other_workflow
 from perdure.runtime.tasks import Task, TaskInfo
 from perdure.runtime.transaction import ClientTransaction
+from perdure.runtime.workspaces import WorkspaceOperations
+from perdure.runtime.workspaces import serve as serve_workspaces
 from perdure.store import Location, open_store
 from perdure.store.port import Store
 from perdure.store.records import QueueInfo
@@ -48,7 +50,7 @@ OPENING_PATIENCE_S = 10.0
 _SHORTEST_LEASE_MS = 100
 
 
-class Runtime(BusOperations):
+class Runtime(BusOperations, WorkspaceOperations):
     """Entering it with `async with` opens the store, recovers, and resumes unfinished work.
 
     `store` is the path of a SQLite file, `":memory:"` or a `postgresql://` URL. If that leads to a
@@ -66,6 +68,7 @@ class Runtime(BusOperations):
         *,
         queues: Iterable[Queue] | None = None,
         links: "Iterable[Link]" = (),
+        workspaces: bool = False,
         codec: PayloadCodec | None = None,
         retention: Duration | None = None,
         adopt: bool = False,
@@ -84,6 +87,7 @@ class Runtime(BusOperations):
         self._catalogue = Catalogue(workflows, queues)
         self._loaded = self._catalogue.loaded
         self._attach(links)
+        self._hosts_workspaces = workspaces
         self._sealer = Sealer(codec)
         self._retention_ms = None if retention is None else to_ms(retention, "retention")
         if retention is not None and not (self._catalogue.served or self._bus):
@@ -107,7 +111,8 @@ class Runtime(BusOperations):
         self._open = engine = Engine(store, self._clock, self._entropy, self._limits, self._sealer)
         try:
             await engine.open()
-            if self._catalogue.served or self._catalogue.workflows or self._bus:
+            has_code = self._catalogue.served or self._catalogue.workflows
+            if has_code or self._bus or self._hosts_workspaces:
                 await self._serve(engine)
         except BaseException:
             engine.abort()
@@ -330,6 +335,7 @@ class Runtime(BusOperations):
 
     async def _serve(self, engine: Engine) -> None:
         self._worker = worker = Worker(engine, self._catalogue, self._lease_ms)
+        serve_workspaces(worker.node)
         if self._bus is not None:
             await self._bus.open(worker.node)
         await worker.start()

@@ -3,8 +3,10 @@
 import asyncio
 import contextlib
 import logging
+from typing import cast
 
 from perdure.engine.engine import Engine
+from perdure.engine.history import Kind
 from perdure.engine.patience import persevere
 from perdure.engine.tail import Tail
 from perdure.errors import NotFound, StoreDamaged
@@ -61,7 +63,12 @@ async def _end(engine: Engine, record: StreamRecord, message: Message) -> None:
     if history.record != record:
         return
     engine.clock.observe(max(record.head.hlc, message.hlc))
-    tail = Tail(inspection.KINDS[record.identity.kind], engine.clock, engine.sealer, record.head)
+    tail = Tail(
+        cast(Kind, inspection.kind_named(record.identity.kind)),
+        engine.clock,
+        engine.sealer,
+        record.head,
+    )
     ending, posts = endings.cut_short(tail, history.sound, message, engine.clock.now())
     start, chunks = tail.cut()
     write = Write(record.identity, record.row, None, record.epoch, start, chunks, tail.head)

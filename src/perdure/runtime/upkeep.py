@@ -135,7 +135,8 @@ async def reindex(store: Store) -> Reindexed:
         if any(problem.rule in _UNREADABLE for problem in history.problems):
             report.unreadable.append(record.identity.key)
             continue
-        kind = inspection.KINDS[record.identity.kind]
+        kind = inspection.kind_named(record.identity.kind)
+        assert kind is not None  # or its history could not have been read
         status = kind.fold(entry.event for entry in history.sound)
         filing = kind.filing(history.entries[0].event) if history.entries else (None, None)
         closed = kind.is_final(status) or (kind is SYSTEM and record.superseded)

@@ -14,6 +14,7 @@ from msgspec import Raw, Struct
 from msgspec.structs import replace
 
 from perdure.clock import physical_ms
+from perdure.clock.agenda import Agenda
 from perdure.engine.actor import Actor
 from perdure.engine.authority import Authority
 from perdure.engine.stream import Stream
@@ -30,7 +31,7 @@ from perdure.workflows.definitions import Workflow
 from perdure.workflows.evolving import continuation_in
 from perdure.workflows.invocations import Invocations
 from perdure.workflows.loop import MOST_CALLBACKS, Halted, WorkflowLoop
-from perdure.workflows.promises import Agenda, Promises
+from perdure.workflows.promises import Promises
 from perdure.workflows.recorder import Recorder
 from perdure.workflows.signals import Signals
 from perdure.workflows.source_lines import waiting_line
@@ -71,7 +72,7 @@ class Instance(Actor):
         self.loop = WorkflowLoop(self)  # type: ignore[abstract]  # the rest is refused
         self.recorder = Recorder(stream, self.loop, self._waiting_line)
         self.promises = Promises()
-        self.agenda = Agenda()
+        self.agenda: Agenda[int] = Agenda()
         self.invocations = Invocations(self)
         self.timers = Timers(self)
         self.signals = Signals(self)

@@ -1,6 +1,5 @@
 """The promises that an execution has open, and how its journal says that it waits on them."""
 
-import heapq
 from collections.abc import Container, Sized
 
 from perdure.journal.events import AwaitKind, ExecutionAwaiting, WaitChange
@@ -55,38 +54,3 @@ class Promises:
             return ExecutionAwaiting([*self._open], kind, signals=signals)
         change = WaitChange(to_ranges(opened), to_ranges(closed))
         return ExecutionAwaiting(change, kind, signals=signals)
-
-
-class Agenda:
-    """When each open timer and each pending retry falls due."""
-
-    def __init__(self) -> None:
-        self._due: dict[int, int] = {}
-        self._heap: list[tuple[int, int]] = []
-
-    def __len__(self) -> int:
-        return len(self._due)
-
-    def add(self, position: int, when: int) -> None:
-        if len(self._heap) > 64 + 2 * len(self._due):
-            self._heap = sorted((at, it) for it, at in self._due.items())
-        self._due[position] = when
-        heapq.heappush(self._heap, (when, position))
-
-    def remove(self, position: int) -> None:
-        self._due.pop(position, None)
-
-    def earliest(self) -> int | None:
-        heap = self._heap
-        while heap and self._due.get(heap[0][1]) != heap[0][0]:
-            heapq.heappop(heap)
-        return heap[0][0] if heap else None
-
-    def pop_before(self, time: int) -> int | None:
-        """The position that fell due first, if any did before `time`."""
-        earliest = self.earliest()
-        if earliest is None or earliest >= time:
-            return None
-        position = heapq.heappop(self._heap)[1]
-        del self._due[position]
-        return position

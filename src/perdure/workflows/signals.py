@@ -64,6 +64,9 @@ class Signals:
         """When the first buffered signal of this name came, as a sequence number."""
         return self._buffered[name][0].sequence if name in self._buffered else None
 
+    def is_awaited(self, name: str) -> bool:
+        return bool(self._waits.get(name))
+
     def take(self, name: str) -> SignalDelivered | None:
         """Receive one that is buffered, if any is."""
         self._instance.recorder.resume()
