@@ -13,7 +13,7 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 ON_BOTH_STORES = tuple(
-    f"tests/{it}/" for it in ("store", "engine", "workflows", "runtime", "processes")
+    f"tests/{it}/" for it in ("store", "engine", "workflows", "runtime", "processes", "workspaces")
 )
 
 
