@@ -64,19 +64,21 @@ BEGIN
                    substr(_bytes, (it -> 0)::integer + (it -> 1)::integer, (it -> 2)::integer)
             FROM moved
         )
-        SELECT id, key, hlc, it, 1 AS count, (
-                   (SELECT true FROM subscriptions WHERE same(key, moved.key) LIMIT 1)
-                   OR (SELECT true FROM queued WHERE stream = id)
+        SELECT id, key, hlc, it, 1 AS count,
+               (SELECT bool_or(NOT served) FROM subscriptions WHERE same(key, moved.key)) AS listens,
+               (SELECT true FROM queued WHERE stream = id)
                    OR (SELECT true FROM inbox WHERE same(recipient, moved.key) LIMIT 1)
-               ) AS leaves_things
+                   AS leaves_things
         FROM moved WHERE ends
         UNION ALL
-        SELECT NULL, NULL, NULL, NULL, count(*), NULL FROM moved WHERE NOT ends
+        SELECT NULL, NULL, NULL, NULL, count(*), NULL, NULL FROM moved WHERE NOT ends
     LOOP
         _count := _count + _ended.count;
         CONTINUE WHEN _ended.id IS NULL;
         _highest := greatest(_highest, _ended.hlc);
-        IF _ended.leaves_things THEN
+        -- All are closed by now, so what an earlier one gave it would count as late.
+        EXIT WHEN _ended.listens;
+        IF _ended.leaves_things OR _ended.listens IS NOT NULL THEN
             EXIT WHEN (_ended.it -> 11)::boolean
                 AND EXISTS (SELECT FROM inbox WHERE same(recipient, _ended.key) AND urgent);
             PERFORM clear_up(_ended.id, _ended.key, _ended.hlc);
