@@ -23,7 +23,9 @@ MIRRORS = {
     perdure.Schedule: perdure.BlockingSchedule,
     perdure.Task: perdure.BlockingTask,
     perdure.ClientTransaction: perdure.BlockingTransaction,
+    perdure.workspaces.Workspace: perdure.BlockingWorkspace,
 }
+ASYNC_ONLY = {"agent"}
 
 
 @perdure.workflow
@@ -81,7 +83,7 @@ def parameters(function):
 
 @pytest.mark.parametrize("cls", MIRRORS, ids=lambda cls: cls.__name__)
 def test_the_facade_has_every_method_and_parameter_of_the_async_api(cls):
-    names = [name for name in dir(cls) if name[0] != "_"]
+    names = [name for name in dir(cls) if name[0] != "_" and name not in ASYNC_ONLY]
     for name in names + ["__init__"] * (cls is perdure.Runtime):
         wanted, mirror = parameters(getattr(cls, name)), getattr(MIRRORS[cls], name)
         assert [it for it in parameters(mirror) if it in wanted or it[0] != "timeout"] == wanted
@@ -98,6 +100,26 @@ def test_every_constructor_argument_reaches_the_async_runtime(monkeypatch):
     monkeypatch.setattr(perdure.Runtime, "__init__", note)
     perdure.BlockingRuntime(**given)
     assert passed == given
+
+
+def test_a_caller_can_steer_a_workspace():
+    @perdure.workflow
+    async def listener(greeting: str) -> str:
+        return f"{greeting} {(await perdure.workspaces.current().receive()).content}"
+
+    with perdure.BlockingRuntime(":memory:", [listener]) as runtime:
+        budget = perdure.workspaces.Budget
+        team = runtime.start_workspace(listener, "hello", key="team", budget=budget(tokens=1))
+        with pytest.raises(TimeoutError, match="team"):
+            team.result(timeout=0.01)
+        team.suspend("lunch")
+        assert [(it.state, it.reason) for it in runtime.workspaces()] == [("suspended", "lunch")]
+        team.resume()
+        team.raise_budget(budget(tokens=2))
+        runtime.workspace("team", user="ops").inject("there")
+        assert team.result() == "hello there"
+        assert team.info().budget.tokens == 2
+        assert "~user:ops" in [it.body.get("from") for it in team.trail().entries]
 
 
 def test_a_caller_can_talk_to_an_execution(runtime):

@@ -8,7 +8,8 @@ import perdure
 
 PUBLIC = """
     AlreadyFinished BadValue BlockingExecution BlockingRuntime BlockingSchedule BlockingTask
-    BlockingTransaction BpmnError Cancelled ClientTransaction Clock CodecError Cron DeadLetter
+    BlockingTransaction BlockingWorkspace BpmnError Cancelled ClientTransaction Clock CodecError
+    Cron DeadLetter
     Duplicate Encryption Execution ExecutionInfo Held HttpError HttpResponse InvalidProcess Job
     JoinSet KeyConflict Limits LinkInfo Nats NotFound Output PayloadCodec PerdureError ProcessError
     ProcessInfo Pruned Queue QueueInfo Rate Request Retry Runtime Schedule ScheduleInfo Status Step
@@ -20,6 +21,10 @@ PUBLIC = """
 
 TESTING = """
     Crash CrashReport Outcome SkippingClock StepCall StepMock assert_replays check_crashes mock_step
+"""
+WORKSPACES = """
+    Agent Budget Checkpoint Clash Conflict Envelope Gate OutagePolicy Outcome Refused Role Signal
+    Trail TrailEntry Usage Workspace WorkspaceFailed WorkspaceInfo current
 """
 HEAVY = {"cronsim", "cryptography", "httpx", "pytest", "rich", "sqlite3", "typer"}
 
@@ -144,7 +149,9 @@ def test_every_public_exception_is_a_perdure_error():
 def test_importing_loads_nothing_heavy():
     loaded = python("-c", "import sys, perdure; print(*sys.modules)").split()
     assert "perdure.runtime" in loaded
-    assert not {*HEAVY, "perdure.feel", "perdure.testing"}.intersection(loaded)
+    assert not {*HEAVY, "perdure.feel", "perdure.testing", "perdure.workspaces"}.intersection(
+        loaded
+    )
 
 
 def test_the_test_kit_loads_when_it_is_first_used_and_needs_no_pytest():
@@ -157,6 +164,11 @@ def test_the_test_kit_loads_when_it_is_first_used_and_needs_no_pytest():
 def test_feel_loads_when_it_is_first_used():
     assert python("-c", "import perdure; print(perdure.feel.evaluate('1 + 1'))") == "2\n"
     assert set(perdure.feel.__all__) == {"FeelLimitError", "FeelSyntaxError", "evaluate"}
+
+
+def test_workspaces_load_when_they_are_first_used():
+    assert python("-c", "import perdure; print(perdure.workspaces.Usage().tokens)") == "0\n"
+    assert set(perdure.workspaces.__all__) == set(WORKSPACES.split())
 
 
 def test_a_type_checker_infers_results_and_rejects_wrong_arguments(tmp_path):

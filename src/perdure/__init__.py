@@ -9,6 +9,7 @@ from perdure.blocking import (
     BlockingSchedule,
     BlockingTask,
     BlockingTransaction,
+    BlockingWorkspace,
 )
 from perdure.clock import Clock
 from perdure.clock.cron import Cron
@@ -73,6 +74,7 @@ __all__ = [
     "BlockingSchedule",
     "BlockingTask",
     "BlockingTransaction",
+    "BlockingWorkspace",
     "BpmnError",
     "Cancelled",
     "ClientTransaction",

@@ -7,6 +7,7 @@ from perdure.blocking.handles import (
     BlockingTransaction,
 )
 from perdure.blocking.runtime import BlockingRuntime
+from perdure.blocking.workspaces import BlockingWorkspace
 
 __all__ = [
     "BlockingExecution",
@@ -14,4 +15,5 @@ __all__ = [
     "BlockingSchedule",
     "BlockingTask",
     "BlockingTransaction",
+    "BlockingWorkspace",
 ]

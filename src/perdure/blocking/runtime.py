@@ -12,6 +12,7 @@ from perdure.blocking.handles import (
     BlockingTransaction,
 )
 from perdure.blocking.portal import Portal
+from perdure.blocking.workspaces import BlockingWorkspace
 from perdure.clock import Clock, Duration
 from perdure.engine.limits import Limits
 from perdure.errors import UsageError
@@ -30,6 +31,8 @@ if TYPE_CHECKING:
     from perdure.bus.dead_letters import DeadLetter
     from perdure.bus.link import Link
     from perdure.bus.outboxes import LinkInfo
+    from perdure.workspaces import WorkspaceInfo
+    from perdure.workspaces.settings import RootOptions
 
 R = TypeVar("R")
 Args = TypeVarTuple("Args")
@@ -48,6 +51,7 @@ class BlockingRuntime:
         *,
         queues: Iterable[Queue] | None = None,
         links: "Iterable[Link]" = (),
+        workspaces: bool = False,
         codec: PayloadCodec | None = None,
         retention: Duration | None = None,
         adopt: bool = False,
@@ -63,6 +67,7 @@ class BlockingRuntime:
             workflows,
             queues=queues,
             links=links,
+            workspaces=workspaces,
             codec=codec,
             retention=retention,
             adopt=adopt,
@@ -180,6 +185,30 @@ class BlockingRuntime:
 
     def broadcast(self, topic: str, payload: object = None, *, id: str | None = None) -> int:
         return self._portal.call(lambda: self._runtime.broadcast(topic, payload, id=id))
+
+    # Workspaces
+
+    def start_workspace(
+        self,
+        coordinator: Workflow[..., R] | None = None,
+        /,
+        *args: Any,
+        key: str | None = None,
+        kwargs: Mapping[str, Any] | None = None,
+        **options: "Unpack[RootOptions]",
+    ) -> BlockingWorkspace[R]:
+        root = self._portal.call(
+            lambda: self._runtime.start_workspace(
+                coordinator, *args, key=key, kwargs=kwargs, **options
+            )
+        )
+        return BlockingWorkspace(root, self._portal)
+
+    def workspace(self, id: str, *, user: str = "operator") -> BlockingWorkspace[Any]:
+        return BlockingWorkspace(self._runtime.workspace(id, user=user), self._portal)
+
+    def workspaces(self, root: str | None = None) -> "Generator[WorkspaceInfo, None, None]":
+        return self._portal.iterate(self._runtime.workspaces(root))
 
     # Finding and operating
 

@@ -1,6 +1,6 @@
 """The part of `Runtime` that operates workspaces, which are imported only when they are used."""
 
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar, Unpack
 
 from perdure.engine.engine import Engine
@@ -26,6 +26,7 @@ class WorkspaceOperations:
         /,
         *args: Any,
         key: str | None = None,
+        kwargs: Mapping[str, Any] | None = None,
         **options: "Unpack[RootOptions]",
     ) -> "Workspace[R]":
         """Create the root of a tree. Without a workflow, the caller is to be its agent.
@@ -35,11 +36,11 @@ class WorkspaceOperations:
         from perdure.workspaces import handle
 
         engine = self._engine()
-        if coordinator is None and args:
+        if coordinator is None and (args or kwargs):
             raise BadValue("Arguments are for a workflow, and none was given.")
         name = "workspace" if coordinator is None else checked(coordinator).name
         key = made_up_key(engine, name) if key is None else key
-        await handle.start(engine, coordinator, args, key, options)
+        await handle.start(engine, coordinator, args, key, options, kwargs)
         return handle.Workspace(key, self._engine, body=coordinator)
 
     def workspace(self, id: str, *, user: str = "operator") -> "Workspace[Any]":

@@ -1,5 +1,7 @@
 """What an agent can do in its workspace. In a workflow, every call is durable."""
 
+import asyncio
+import contextlib
 from collections.abc import Collection, Sequence
 from decimal import Decimal
 from typing import Any, Literal, Unpack, get_args
@@ -95,6 +97,16 @@ class Agent:
         """Say why it cannot go on, wait for the next envelope, and start again."""
         await self.signal("blocked", reason)
         envelope = await self.receive()
+        await self.signal("started")
+        return envelope
+
+    async def wait_out(self, reason: str, longest: Duration) -> Envelope | None:
+        """As `blocked`, for trouble that may pass by itself. After `longest` it gives None."""
+        seconds, envelope = to_ms(longest, "longest") / 1000, None
+        await self.signal("blocked", reason)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                envelope = await self.receive()
         await self.signal("started")
         return envelope
 

@@ -10,7 +10,7 @@ from msgspec import Raw
 from perdure.engine.engine import Engine
 from perdure.errors import Held, KeyConflict, WorkspaceFailed
 from perdure.journal import ids, values
-from perdure.store.operations import Refusal
+from perdure.store.operations import Refusal, Release
 from perdure.workflows.definitions import Workflow
 from perdure.workspaces import agent, fold, kind, mail, settings, views
 from perdure.workspaces import events as ev
@@ -84,6 +84,12 @@ class Workspace(Generic[R]):
     async def resume(self) -> None:
         await self._line.call(mail.Resume())
 
+    async def release(self) -> bool:
+        """End a hold, so that a worker tries again. False if there was none."""
+        engine = self._engine()
+        held = (await views.find(engine, self.id)).hold is not None
+        return held and await engine.submit(Release(self.id))
+
     async def raise_budget(self, budget: Budget) -> None:
         await self._line.call(agent.raising(budget))
 
@@ -111,13 +117,14 @@ async def start(
     args: Sequence[Any],
     key: str,
     options: Mapping[str, Any],
+    kwargs: Mapping[str, Any] | None = None,
 ) -> None:
     """The same key with the same agent and arguments is the same workspace."""
     binding, given = None, ev.NOTHING
     if body is not None:
         binding, given = (
             settings.binding_of(body, engine.clock.now()),
-            body.signature.pack(args, {}),
+            body.signature.pack(args, kwargs or {}),
         )
         body.signature.unpack(given)
         await engine.keep(body.source)
