@@ -7,7 +7,7 @@ from perdure.journal.entries import Entry
 from perdure.journal.events import Event
 from perdure.workspaces import events as ev
 from perdure.workspaces import rules
-from perdure.workspaces.state import Channel, Child, Unacknowledged, Workspace
+from perdure.workspaces.state import Channel, Child, Timer, Unacknowledged, Workspace
 
 E = TypeVar("E", bound=ev.TrailEvent)
 
@@ -193,19 +193,25 @@ def _sent(it: Workspace, event: ev.EnvelopeCreated, at: int) -> None:
     channel.sent = event.number
     channel.pending.append(event)
     it.unacknowledged[event.envelope_id] = Unacknowledged(event)
-    it.set_timer("redelivery", event.envelope_id, at, it.spec.redelivery)
+    it.set_timer(*_redelivery(event), at, it.spec.redelivery)
+
+
+def _redelivery(envelope: ev.Mailed) -> Timer:
+    """Timers of one instant go by name, and those of one channel must go in its order."""
+    return "redelivery", f"{envelope.number:012} {envelope.envelope_id}"
 
 
 @_fold(ev.EnvelopeResent)
 def _resent(it: Workspace, event: ev.EnvelopeResent, at: int) -> None:
     if (waiting := it.unacknowledged.get(event.envelope_id)) is not None:
         waiting.sends = event.attempt
-        it.set_timer("redelivery", event.envelope_id, at, event.attempt * (it.spec.redelivery or 0))
+        it.set_timer(*_redelivery(waiting.envelope), at, event.attempt * (it.spec.redelivery or 0))
 
 
 @_fold(ev.EnvelopeParked)
 def _parked(it: Workspace, event: ev.EnvelopeParked, at: int) -> None:
-    it.timers.remove(("redelivery", event.envelope_id))
+    if (waiting := it.unacknowledged.get(event.envelope_id)) is not None:
+        it.timers.remove(_redelivery(waiting.envelope))
 
 
 @_fold(ev.EnvelopeUndeliverable)
@@ -218,7 +224,7 @@ def _given_up(it: Workspace, event: ev.EnvelopeUndeliverable, at: int) -> None:
 def _settle(it: Workspace, envelope_id: str) -> ev.Mailed | None:
     if (waiting := it.unacknowledged.pop(envelope_id, None)) is None:
         return None
-    it.timers.remove(("redelivery", envelope_id))
+    it.timers.remove(_redelivery(waiting.envelope))
     pending = it.channels[waiting.envelope.to].pending
     while pending and pending[0].envelope_id not in it.unacknowledged:
         pending.popleft()

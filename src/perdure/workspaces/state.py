@@ -15,6 +15,7 @@ Timer = tuple[TimerKind, str]
 
 _METERINGS_PER_BUDGET = 50
 _SHORTEST_METERING_MS = 20
+_LATEST_METERING_MS = 500
 
 
 @dataclass(slots=True)
@@ -114,9 +115,11 @@ class Workspace:
         return other in self.visible or rules.is_within(other, self.id)
 
     def compute_at(self, now: int) -> int:
-        """A metering that is late shows that no worker was up, so no more than one is counted."""
+        """A metering that is very late shows that no worker was up, so only one is counted."""
         running = max(now - self.metered_at, 0) if self.state == "active" else 0
-        return int(self.consumed.get("compute", 0)) + min(running, self._metering or running)
+        if self._metering is not None and running > self._metering + _LATEST_METERING_MS:
+            running = self._metering
+        return int(self.consumed.get("compute", 0)) + running
 
     @property
     def _metering(self) -> int | None:

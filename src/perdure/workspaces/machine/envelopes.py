@@ -187,7 +187,8 @@ def receipt_came(turn: Turn, receipt: mail.Receipt) -> None:
         give_up(turn, name, receipt.outcome)
 
 
-def redeliver(turn: Turn, name: str) -> None:
+def redeliver(turn: Turn, timer: str) -> None:
+    name = timer.partition(" ")[2]
     it, waiting = turn.it, turn.it.unacknowledged[name]
     if waiting.sends < rules.SENDS:
         turn.record(ev.EnvelopeResent(name, waiting.sends + 1))

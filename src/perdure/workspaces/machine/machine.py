@@ -146,6 +146,8 @@ class Machine:
         turn.cause, turn.now = cause, now
         state, used, signals = it.state, reports.shared_usage(turn), len(it.signals)
         yield turn
+        if state in rules.PAUSED:  # its children may have gone on spending
+            work.enforce(turn)
         self._go_on()
         if it.state != state or len(it.signals) > signals:
             turn.port.ring()
