@@ -174,10 +174,10 @@ async def test_what_was_acknowledged_survives_a_crash_although_the_database_is_l
 
 async def test_a_commit_whose_reply_is_lost_counts_once(direct, proxy, folder):
     async with perdure.Runtime(proxy.reroute(direct), jobs.WORKFLOWS) as runtime:
-        traps = [proxy.drop_reply(b'"type":"Write"')]
+        traps = [proxy.drop_reply(b"ExecutionStarted")]
         execution = await runtime.start(jobs.patient, folder)
         traps.append(proxy.drop_reply(b'"type":"Post"'))
-        traps += [proxy.drop_reply(mark) for mark in (b'"consumed":["', b'"closed":true')]
+        traps += [proxy.drop_reply(mark) for mark in (b'"consumed":["', b"ExecutionCompleted")]
         await execution.signal("go", "once")
         assert await result_of(execution) == "once"
         assert await completed(execution) == ["once"]
