@@ -90,6 +90,28 @@ async def test_with_a_direct_url_they_listen(pooled, postgres, folder, monkeypat
             assert await result_of(execution) == "heard"
 
 
+async def test_hints_alone_bring_mail_to_streams_in_memory(direct, monkeypatch):
+    rarely = PostgresStore.traits._replace(poll_s=3600, slow_poll_s=3600)
+    monkeypatch.setattr(PostgresStore, "traits", rarely)
+
+    @perdure.workflow
+    async def collect() -> list[int]:
+        return [await perdure.receive("go", int) for _ in range(10)]
+
+    async def feed(execution):
+        for number in range(10):
+            await execution.signal("go", number)
+
+    async with (
+        perdure.Runtime(direct, [collect], lease=3600) as worker,
+        perdure.Runtime(direct) as client,
+    ):
+        for keys in (["with two spaces"], ["é" * 200], [f"k{n}" for n in range(20)]):
+            executions = [await worker.start(collect, key=key) for key in keys]
+            await asyncio.gather(*(feed(client.execution(key)) for key in keys))
+            assert [await result_of(it) for it in executions] == [[*range(10)]] * len(keys)
+
+
 async def test_a_direct_url_that_leads_elsewhere_is_refused(pooled, account):
     async def refused(url):
         with pytest.raises(perdure.UsageError, match="Cannot listen"):
