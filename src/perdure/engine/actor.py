@@ -59,9 +59,9 @@ class Actor:
         """When the stream next has something to do, mail aside."""
         return None
 
-    def requeued(self, messages: int) -> tuple[int, int]:
-        """How many envelopes and signals were among so many messages that waited for it."""
-        return 0, messages
+    def requeued(self, messages: Sequence[Message]) -> tuple[int, int]:
+        """How many envelopes and signals were among these messages, which waited for it."""
+        return 0, len(messages)
 
     @property
     def timer_count(self) -> int:

@@ -67,7 +67,7 @@ class Node:
         self.residents = Residents(host, engine.store, self._routes, engine.spawn)
         self._nudged = asyncio.Event()
         self._later: asyncio.TimerHandle | None = None
-        self._recovery: Recovery | None = Recovery()
+        self._recovery: Recovery | None = Recovery(self._stamp())
         self._alarm: Alarm | None = None
         self._patrolling = self._survey_is_due = False
         self._mailed: dict[str, None] = {}
@@ -162,10 +162,11 @@ class Node:
 
     # Membership
 
+    def _stamp(self) -> int:
+        return self.engine.clock.stamp(self.engine.clock.now())
+
     async def _join(self, retry: Sequence[str]) -> None:
-        clock = self.engine.clock
-        stamp = clock.stamp(clock.now())
-        join = Join(self.id, self.lease.term_ms, stamp, [*self._routes], retry, self._gates)
+        join = Join(self.id, self.lease.term_ms, self._stamp(), [*self._routes], retry, self._gates)
         await self.lease.obtain(join)
         self.accepting = not self._draining
         self.nudge()
@@ -225,7 +226,7 @@ class Node:
             if await self._reap(survey):
                 self.nudge()
                 continue
-            if self._has_recovered(survey):
+            if self._recovery is not None and await self._has_recovered(survey):
                 self._complete_recovery()
             if await self._claim(survey):
                 self.nudge()
@@ -250,17 +251,22 @@ class Node:
             if count % _WAKES_PER_TURN == 0:
                 await asyncio.sleep(0)
 
-    def _has_recovered(self, survey: Survey) -> bool:
+    async def _has_recovered(self, survey: Survey) -> bool:
         """Whether all that other nodes left in mid-run has been claimed and loaded."""
         orphans = survey.suspects or (survey.next_wake is not None and survey.next_wake < READY)
-        return not orphans and not self.residents.loading
+        if orphans or self.residents.loading:
+            return False
+        awaited = [name for name, route in self._routes.items() if route.awaited]
+        if not awaited or survey.next_wake != READY:
+            return True
+        return (await persevere(self.engine.store.survey, self.id, awaited)).next_wake != READY
 
     async def _reap(self, survey: Survey) -> bool:
         reaped = False
         for node in dict.fromkeys(survey.dead + (survey.lapsed if self.lease.steady else [])):
             last_seen = await self.engine.committer.submit(Reap(node))
             if last_seen is not None:
-                self._recovery = self._recovery or Recovery()
+                self._recovery = self._recovery or Recovery(self._stamp())
                 self._recovery.took_over(last_seen)
                 reaped = True
         return reaped

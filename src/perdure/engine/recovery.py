@@ -12,10 +12,13 @@ from perdure.engine.actor import Actor
 from perdure.engine.history import History
 from perdure.engine.stream import Stream
 from perdure.journal.system import RecoveryCompleted
+from perdure.store.records import Inbox
 
 
 @dataclass
 class Recovery:
+    began: int
+    """A stamp. Mail from after it was not in flight."""
     last_seen: int | None = None
     """The last stamp known of the nodes whose work this takes over."""
     recovered: int = 0
@@ -28,13 +31,15 @@ class Recovery:
 
     def took_over(self, last_seen: int) -> None:
         self.last_seen = max(last_seen, self.last_seen or 0)
+        self.began = max(last_seen, self.began)
 
     def loaded(
-        self, stream: Stream, history: History, actor: Actor, messages: int, timers: int
+        self, stream: Stream, history: History, actor: Actor, inbox: Inbox, timers: int
     ) -> None:
         held = stream.departure is not None and stream.departure.hold is not None
         self.held += held
         self.recovered += not held
+        messages = [it for it in inbox.messages if it.hlc <= self.began]
         envelopes, signals = (0, 0) if held else actor.requeued(messages)
         self.envelopes += envelopes
         self.signals += signals

@@ -30,6 +30,8 @@ _MAIL_PAGE = 1000
 class Route:
     kind: Kind
     actor: Callable[[Stream], Actor]
+    awaited: bool = False
+    """A recovery goes on until those of its streams that have mail are loaded too."""
 
 
 class Residents:
@@ -138,7 +140,7 @@ class Residents:
             timers = 0
             stream.trip(error)
         if recovery is not None:
-            recovery.loaded(stream, history, actor, len(inbox.messages), timers)
+            recovery.loaded(stream, history, actor, inbox, timers)
         del self.loading[stream.identity.key]
         self._host.on_work()
 

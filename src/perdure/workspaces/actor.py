@@ -36,12 +36,15 @@ CALL = "call:"
 BELL = "~bell"
 """The name of a note that grows when an agent outside has something new to take."""
 
+Answer = asyncio.Future[Reply | None]
+
 _ENTRIES_PER_SLICE = 5000
 _PLACES_AHEAD = {"critical": 2, "interactive": 1, "normal": 0, "background": -1}
 
 
 def serve(node: Node) -> None:
-    node.serve({kind.ROUTE: Route(kind.WORKSPACE, functools.partial(WorkspaceActor, node))})
+    actor = functools.partial(WorkspaceActor, node)
+    node.serve({kind.ROUTE: Route(kind.WORKSPACE, actor, awaited=True)})
 
 
 class WorkspaceActor(Actor):
@@ -58,10 +61,14 @@ class WorkspaceActor(Actor):
         self._alarm: Alarm | None = None
         self._listened_for = True  # someone may have begun to wait before it was loaded
         self._replies: dict[str, Reply] = {}
-        self._asking: list[tuple[str, asyncio.Future[Reply | None]]] = []
-        self._committing: list[tuple[Reply | None, asyncio.Future[Reply | None]]] = []
+        self._asking: list[tuple[str, Answer]] = []
+        self._takers: dict[str, tuple[Request, Answer]] = {}
+        self._rung = False
+        self._committing: list[tuple[Reply | None, Answer]] = []
         self._asked: set[str] = set()
-        self._found = [0, 0]
+        self._found: dict[str, tuple[str | None, int]] = {}
+        """For each message that waited for it: which envelope it has, and how many signals."""
+        self._owed = False
         self._open = False
 
     # For the engine
@@ -77,6 +84,7 @@ class WorkspaceActor(Actor):
             if entry.sequence % _ENTRIES_PER_SLICE == 0:
                 yield
         workspace.length = self._stream.length  # which counts what is quarantined
+        self._owed = workspace.owed is not None
         self._machine = Machine(workspace, self)
         self._react(self._machine.begin, after_crash=self._stream.crashes > 0)
 
@@ -101,8 +109,7 @@ class WorkspaceActor(Actor):
             return False
         cause = message.id.rpartition(" ")[0] or message.id
         if not self._open:
-            self._found[0] += isinstance(item, mail.Delivery)
-            self._found[1] += len(item.signals) if isinstance(item, mail.Report) else 0
+            self._found[message.id] = mail.carried_by(item)
         if isinstance(letter, messages.Published):
             task = letter.subscription_in(message.id)
             answer = msgspec.json.decode(letter.payload, type=tasks.Answer)
@@ -115,6 +122,11 @@ class WorkspaceActor(Actor):
         return self._react(machine.take, item, message.id if message.id.startswith(CALL) else cause)
 
     def before_commit(self) -> None:
+        if self._rung:  # so that one write both delivers a thing and hands it over
+            self._rung = False
+            for name in [*self._takers]:
+                if (taker := self._takers.pop(name, None)) is not None:
+                    self._take(*taker)
         self._committing += [(self._replies.pop(name, None), it) for name, it in self._asking]
         self._asking.clear()
 
@@ -128,9 +140,10 @@ class WorkspaceActor(Actor):
         self._open = False
         if self._alarm is not None:
             self._alarm.cancel()
-        for _, answer in (*self._asking, *self._committing):
+        for _, answer in (*self._asking, *self._committing, *self._takers.values()):
             if not answer.done():
                 answer.set_result(None)
+        self._takers.clear()
 
     @property
     def wake_at(self) -> int | None:
@@ -140,26 +153,35 @@ class WorkspaceActor(Actor):
     def timer_count(self) -> int:
         return len(self._machine.workspace.timers)
 
-    def requeued(self, messages: int) -> tuple[int, int]:
-        return self._found[0], self._found[1]
+    def requeued(self, messages: Sequence[Message]) -> tuple[int, int]:
+        found = [self._found[it.id] for it in messages if it.id in self._found]
+        return len({it for it, _ in found if it}), self._owed + sum(it for _, it in found)
 
     # For a caller in this process
 
-    def ask(self, request: Request) -> "asyncio.Future[Reply | None] | None":
+    def ask(self, request: Request) -> Answer | None:
         """Spare a request its way through the inbox. With None at either stage, it must go there.
 
-        If it has been taken here after all, it is then known by its id.
+        If it has been taken here after all, it is then known by its id. One that finds nothing to
+        take waits here until there is something, or it is withdrawn.
         """
         due = self.wake_at
         if not (self._open and self._stream.may_start) or (due and due <= self._clock.now()):
             return None
-        answer: asyncio.Future[Reply | None] = asyncio.get_running_loop().create_future()
+        answer: Answer = asyncio.get_running_loop().create_future()
+        self._take(request, answer)
+        return answer
+
+    def withdraw(self, request: Request) -> bool:
+        """False if it is too late for that."""
+        return self._takers.pop(request.id, None) is not None
+
+    def _take(self, request: Request, answer: Answer) -> None:
         self._asking.append((request.id, answer))
         self._react(self._machine.take, request, request.id)
         if (reply := self._replies.get(request.id)) is not None and reply.later_than is not None:
-            self._asking.pop()
-            answer.set_result(self._replies.pop(request.id))
-        return answer
+            del self._replies[request.id], self._asking[-1]
+            self._takers[request.id] = request, answer
 
     # For the machine
 
@@ -183,11 +205,13 @@ class WorkspaceActor(Actor):
         if here:
             self._replies[request.id] = reply
         if reply.later_than is not None:
+            if here:
+                return
             self._listened_for = True
-        if reply.later_than is None or not here:
-            self._note("reply", request.id, reply)
+        self._note("reply", request.id, reply)
 
     def ring(self) -> None:
+        self._rung = bool(self._takers)
         if self._listened_for and self._machine.workspace.agent is None:
             self._listened_for = False
             self._note("state", BELL, mail.encode(self._stream.length))

@@ -243,3 +243,12 @@ def encode(value: Any) -> Raw:
 
 def name_of(command: Command) -> str:
     return type(command).__name__.lower()
+
+
+def carried_by(item: Mail | None) -> tuple[str | None, int]:
+    """The id of its envelope, and how many signals."""
+    if isinstance(item, Delivery):
+        return item.envelope.envelope_id, 0
+    if isinstance(item, Report):
+        return None, len(item.signals)
+    return None, int(isinstance(item, Receipt) and item.outcome == "acknowledged")
