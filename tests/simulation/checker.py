@@ -10,7 +10,9 @@ from perdure.journal.system import LateArrival
 from perdure.runtime import inspection
 from perdure.store.operations import Refusal, Write
 from perdure.workflows.kind import EXECUTION, JOB
-from tests.simulation import workloads
+from perdure.workspaces.kind import WORKSPACE
+from perdure.workspaces.mail import SIGNAL_NAME
+from tests.simulation import trails, workloads
 
 
 class Checker:
@@ -24,6 +26,10 @@ class Checker:
         """The keys whose cancellation was accepted."""
         self.outcomes = {}
         """The statuses that callers were told, by key."""
+        self.calls = {}
+        """Whether the agent's call with each content was acknowledged, or is unknown (None)."""
+        self.taken = []
+        """The ids of the envelopes that plain agents were given."""
         self._sql = connection.execute
         self._begun = set()
 
@@ -56,15 +62,19 @@ class Checker:
             self.require(most <= queue.worker_concurrency, f"limits: {queue.name} runs {owners}")
 
     def _owners_of_running(self, queue):
-        """Judged by the journals, and not by the queue's own rows. A terminate needs no place."""
+        """Judged by the journals, and not by the queue's own rows.
+
+        A terminate needs no place, and nor does the cancel of a job: they run no code.
+        """
         query = """
             SELECT owner FROM perdure_streams s WHERE route = ? AND NOT closed AND length > 1
             AND NOT EXISTS (
-                SELECT 1 FROM perdure_inbox WHERE recipient = s.key AND CAST(body AS TEXT) LIKE ?
+                SELECT 1 FROM perdure_inbox WHERE recipient = s.key
+                AND (CAST(body AS TEXT) LIKE '%"terminate"%' OR CAST(body AS TEXT) LIKE '%"quiet"%')
             )
         """
         (route,) = queue.members
-        return [owner for (owner,) in self._sql(query, (route, '%"terminate"%'))]
+        return [owner for (owner,) in self._sql(query, (route,))]
 
     def step_begins(self, process, attempt):
         step, stream = attempt.info, attempt.stream
@@ -102,6 +112,9 @@ class Checker:
 
     def unfinished(self):
         """The key and hold of each execution that is open, and of each stream with mail."""
+        query = "SELECT key, hold_kind FROM perdure_streams WHERE kind = ? AND hold_kind NOT NULL"
+        held = self._sql(query, (WORKSPACE.name,)).fetchall()
+        self.require(not held, f"liveness: the workspaces {held} are held")
         return self._sql(
             """
             SELECT key, hold_kind FROM perdure_streams s
@@ -111,18 +124,21 @@ class Checker:
         ).fetchall()
 
     async def audit(self, store):
-        delivered, late, booked, ticks = Counter(), set(), [], []
+        delivered, late, booked, ticks = Counter(), [], [], []
         published, received = set(self.published), Counter()
+        workspaces = {}
         async for record in inspection.records(store):
             key, history = record.identity.key, await inspection.history_of(store, record)
             self.require(not history.problems, f"invariants: {key} has {history.problems}")
+            if record.identity.kind == WORKSPACE.name:
+                workspaces[key] = history.entries
             for event in (entry.event for entry in history.entries):
                 # What a generation leaves unreceived is delivered to the next one again.
                 taken = events.SignalReceived if record.superseded else events.SignalDelivered
-                if isinstance(event, taken):
+                if isinstance(event, taken) and not event.signal_name.startswith(SIGNAL_NAME):
                     delivered[json.loads(bytes(event.payload))] += 1
                 elif isinstance(event, LateArrival):
-                    late.add(json.loads(bytes(event.message)).get("payload"))
+                    late.append(json.loads(bytes(event.message)).get("payload"))
             published.update(_publications(history.entries))
             received.update(_receptions(record.identity.route, history.entries))
             if record.identity.route == workloads.ledger.digest:
@@ -151,6 +167,7 @@ class Checker:
             self.require(ticks == [*due], f"exactly once: the ticks were {ticks}")
         self.require(not await store.queues(), "limits: finished work is still in a queue")
         self._audit_topics(published, received)
+        self.violations += trails.violations(workspaces, self.calls, self.taken)
         for payload, acknowledged in self.signals.items():
             times = delivered[payload]
             self.require(times <= 1, f"never twice: signal {payload} was delivered {times} times")
@@ -185,7 +202,7 @@ def _receptions(route, entries):
     if route == workloads.order.route:
         yield json.loads(bytes(entries[0].event.input))["message"]["payload"]
     for event in (entry.event for entry in entries):
-        if isinstance(event, events.SignalReceived) and "~" in event.signal_name:
+        if isinstance(event, events.SignalReceived) and event.signal_name.find("~") > 0:
             yield json.loads(bytes(event.payload))
 
 

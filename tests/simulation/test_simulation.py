@@ -4,17 +4,24 @@ import sys
 from collections import Counter
 
 import pytest
+from msgspec.structs import replace
 
 from perdure.engine.lease import Lease
 from perdure.engine.stream import Stream
 from perdure.store.sqlite import topics, writes
+from perdure.workspaces.machine import envelopes, reports
+from tests.simulation import teams
 from tests.simulation.world import SimulationFailure, simulate
 
 
 @pytest.mark.guarantee("EI-1", "EI-2", "EI-3", "EI-5", "EI-6", "REC-1", "REC-9", "REC-10")
 @pytest.mark.parametrize("first", range(0, 300, 50))
 def test_nothing_is_lost_or_run_twice_under_faults(first):
-    faults = sum((simulate(seed).faults for seed in range(first, first + 50)), Counter())
+    faults, kinds = Counter(), set()
+    for world in map(simulate, range(first, first + 50)):
+        faults += world.faults
+        kinds.update(world.teams)
+    assert kinds == set(teams.KINDS)
     assert set(faults) == {"crash", "drain", "freeze", "outage", "clock step"}
 
 
@@ -82,3 +89,21 @@ def test_it_fails_if_a_message_that_was_not_received_is_not_offered_again(monkey
 def test_it_fails_if_a_repeated_publication_counts_again(monkeypatch):
     monkeypatch.setattr(topics, "_sweep", lambda tx, now: tx.run("DELETE FROM perdure_receipts"))
     assert_caught("exactly once")
+
+
+def test_it_fails_if_an_envelope_that_is_sent_again_is_delivered_again(monkeypatch):
+    arrive = envelopes.arrive
+
+    def arrive_as_if_new(turn, delivery):
+        turn.it.arrived[delivery.envelope.sender] = delivery.envelope.number - 1
+        arrive(turn, delivery)
+
+    monkeypatch.setattr(envelopes, "arrive", arrive_as_if_new)
+    monkeypatch.setattr(teams, "KINDS", [teams.Team.of_plain_agents] * 5)
+    assert_caught("channel order")
+
+
+def test_it_fails_if_a_parent_does_not_hear_what_its_children_spend(monkeypatch):
+    hear = reports.hear
+    monkeypatch.setattr(reports, "hear", lambda turn, it: hear(turn, replace(it, consumed={})))
+    assert_caught("usage")

@@ -11,7 +11,7 @@ import msgspec
 
 import perdure
 from perdure.store.operations import Join, Refusal
-from tests.simulation import faults, workloads
+from tests.simulation import faults, teams, workloads
 from tests.simulation.checker import Checker
 from tests.simulation.scheduler import Scheduler
 
@@ -114,6 +114,8 @@ class World:
         self.ticking = random.random() < 0.25
         self._listeners = []
         served = [*workloads.WORKFLOWS, workloads.order] + [workloads.tick] * self.ticking
+        self.teams = [it for it in teams.KINDS if random.random() < 0.15]
+        served += teams.WORKFLOWS
         self._roles = [served] * random.randint(1, 3) + [[]]
         self._processes = [Process(self, role) for role in self._roles]
 
@@ -171,7 +173,10 @@ class World:
 
     async def _story(self):
         supervisor = asyncio.create_task(self._restart_the_dead())
-        users = asyncio.gather(*(self._user(f"job-{n}") for n in range(self.random.randint(2, 6))))
+        jobs = [self._user(f"job-{n}") for n in range(self.random.randint(2, 6))]
+        for n, run in enumerate(self.teams):
+            jobs.append(run(teams.Team(f"team-{n}", self.random, self._ask, self.checker)))
+        users = asyncio.gather(*jobs)
         await self._storm()
         self.weather = faults.Weather(latency_s=self.weather.latency_s)
         deadline = self.scheduler.now + CALM_S
@@ -183,6 +188,8 @@ class World:
             if self.scheduler.now > deadline:
                 self.checker.require(False, f"liveness: {unfinished or 'a caller'} never finished")
                 return
+            if users.done():
+                users.result()
             for key, hold in unfinished:
                 self.checker.require(hold in (None, "crash-loop"), f"liveness: {key} is {hold}")
                 if hold is not None:
