@@ -12,6 +12,8 @@ from perdure.journal.events import Event
 from perdure.journal.waits import Wait
 
 INSTANTS = get_args(events.InstantKind)
+WORKSPACE_REPLY = "~workspace:"
+"""Begins the name of each signal that answers an agent's call."""
 
 
 class _Promise(Struct, tag_field="kind", tag=str.lower):

@@ -4,6 +4,9 @@ from perdure.cli import wording
 from perdure.runtime.tasks import TaskInfo
 from perdure.store.records import Subscription
 
+OF_WORKSPACES = {"gate": "Approved", "escalation": "Answered"}
+"""Their kinds of task, and what it is to complete one."""
+
 
 def message(subscription: Subscription) -> str:
     noun = "the signal" if subscription.broadcast else "the message"
@@ -37,7 +40,7 @@ def task(info: TaskInfo) -> str:
 def completed(info: TaskInfo) -> str:
     subject = f"{title(info)!r} of {info.key!r}"
     if info.kind != "approval":
-        return f"Completed {subject}."
+        return f"{OF_WORKSPACES.get(info.kind, 'Completed')} {subject}."
     if info.details.get("runs"):
         return f"Approved {subject}."
     return f"Recorded that you ran {subject}. For perdure to run one, give --allow-command."

@@ -34,6 +34,7 @@ from perdure.cli.commands import (
     tasks,
     verify,
     worker,
+    workspaces,
 )
 
 _PANELS: dict[str, dict[str, Callable[..., None]]] = {
@@ -51,6 +52,7 @@ _PANELS: dict[str, dict[str, Callable[..., None]]] = {
         "show": show.show,
         "journal": journal.journal,
         "queues": queues.queues,
+        "workspaces": workspaces.workspaces,
     },
     "Operate": {
         "cancel": cancel.cancel,

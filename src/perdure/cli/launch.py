@@ -74,7 +74,7 @@ class Launch:
     @property
     def variables(self) -> dict[str, Any]:
         """Of a process."""
-        return dict(*self._arguments()[0])
+        return dict(*self.given()[0])
 
     def check_handlers(self, served: Sequence[AnyWorkflow], pin: Pin | None = None) -> None:
         """Refuse a process that these could not see through."""
@@ -98,20 +98,20 @@ class Launch:
                     if compare_input and self.arguments is not None:
                         await self.start(client)  # starts nothing, but compares the input
                     return record
-        self._arguments()
+        self.given()
         return None
 
     async def start(self, runtime: Runtime) -> Execution[Any]:
-        args, kwargs = self._arguments()
+        args, kwargs = self.given()
         return await runtime.start(self.workflow, *args, key=self.key, kwargs=kwargs)
 
     async def start_with(self, runtime: Runtime, signal: str, payload: Raw, id: str | None) -> None:
-        args, kwargs = self._arguments()
+        args, kwargs = self.given()
         await runtime.signal_with_start(
             self.workflow, *args, key=self.key, signal=signal, payload=payload, id=id, kwargs=kwargs
         )
 
-    def _arguments(self) -> Arguments:
+    def given(self) -> Arguments:
         if self.workflow.source is not None:
             return self.arguments or (({},), {})
         schedule, parameter = self.workflow.schedule, self.workflow.tick_parameter

@@ -6,7 +6,7 @@ import re
 import msgspec
 
 from perdure.cli import wording
-from perdure.cli.activity import INSTANTS, job_key, new_signal_waits
+from perdure.cli.activity import INSTANTS, WORKSPACE_REPLY, job_key, new_signal_waits
 from perdure.cli.elements import Names, is_process, label
 from perdure.cli.payloads import Opener, text_of
 from perdure.clock import format_time, to_datetime
@@ -136,6 +136,8 @@ class Narrator:
                 return f"{self._name(position, f'state {name!r}')} set to {value}"
             case "Output":
                 return f"{self._name(position, 'output')} {value}"
+            case "Workspace":
+                return f"{self._name(position, f'workspace call {name!r}')} with {value}"
             case "Publish":
                 return f"{self._name(position, f'publish {name!r}')} with {value}"
             case "Subscribe" if name == TOPIC:
@@ -180,6 +182,8 @@ class Narrator:
     def _signal(self, name: str) -> str:
         if name == messages.RETRY:
             return "a release"
+        if name.startswith(WORKSPACE_REPLY):
+            return "its workspace's reply"
         if not is_process(self._started):
             return f"signal {name!r}"
         if name.startswith("~"):

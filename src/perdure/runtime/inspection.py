@@ -25,6 +25,8 @@ _KINDS = {kind.name: kind for kind in (EXECUTION, JOB, SYSTEM)}
 
 _RECORDS_PER_QUERY = 500
 
+WORKSPACE_KIND = "workspace"
+
 
 @dataclass(frozen=True)
 class ExecutionInfo:
@@ -54,6 +56,11 @@ class ExecutionInfo:
 async def find_execution(store: Store, key: str, generation: int | None = None) -> StreamRecord:
     """By default, its latest generation."""
     records = await persevere(store.find, [key]) if ids.is_printable(key) else []
+    if records and records[0].identity.kind == WORKSPACE_KIND:
+        raise NotFound(
+            f"{key!r} is a workspace, not an execution. `perdure workspaces` shows it, its trail "
+            "and its agent's key, and can abort it."
+        )
     if not records or records[0].identity.kind not in (EXECUTION.name, JOB.name):
         raise no_such_key(key)
     latest = records[0].identity.generation
@@ -64,6 +71,11 @@ async def find_execution(store: Store, key: str, generation: int | None = None) 
         why = "It has been pruned" if exists else f"Its latest is {latest}"
         raise NotFound(f"Execution {key!r} has no generation {generation!r}. {why}.")
     return record
+
+
+async def find_workspace(store: Store, key: str) -> StreamRecord | None:
+    records = await persevere(store.find, [key]) if ids.is_printable(key) else []
+    return next((it for it in records if it.identity.kind == WORKSPACE_KIND), None)
 
 
 def no_such_key(key: str) -> NotFound:
@@ -100,7 +112,7 @@ async def histories(store: Store, selection: Selection) -> AsyncIterator[History
 
 
 def kind_named(name: str) -> Kind | None:
-    if name == "workspace":  # few stores have any, and their events are slow to load
+    if name == WORKSPACE_KIND:  # few stores have any, and their events are slow to load
         from perdure.workspaces.kind import WORKSPACE
 
         return WORKSPACE

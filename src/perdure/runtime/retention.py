@@ -3,9 +3,11 @@
 import asyncio
 import logging
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, cast
 
 from perdure.clock import first_stamp
 from perdure.engine.engine import Engine
+from perdure.engine.history import History
 from perdure.engine.system import lone_record
 from perdure.journal.heads import NotedHead
 from perdure.journal.system import StreamsPruned
@@ -13,6 +15,9 @@ from perdure.runtime import inspection
 from perdure.runtime.upkeep import head_of
 from perdure.store.operations import Prune
 from perdure.store.records import Selection
+
+if TYPE_CHECKING:
+    from perdure.workspaces.events import WorkspaceCreated
 
 log = logging.getLogger("perdure")
 
@@ -33,7 +38,8 @@ class Pruned:
 
 async def prune(engine: Engine, age_ms: int, dry_run: bool = False) -> Pruned:
     report, batch, size = Pruned(), dict[int, NotedHead](), 0
-    old = Selection(closed_before=first_stamp(max(0, engine.clock.now() - age_ms) + 1))
+    cutoff = first_stamp(max(0, engine.clock.now() - age_ms) + 1)
+    old = Selection(closed_before=cutoff)
 
     async def commit() -> None:
         if batch and not dry_run:
@@ -51,6 +57,8 @@ async def prune(engine: Engine, age_ms: int, dry_run: bool = False) -> Pruned:
         if head is None or history.problems:
             report.damaged.append(key)
             continue
+        if await _is_of_a_tree_in_use(engine, history, cutoff):
+            continue
         batch[record.row], size = head, size + record.head.size
         report.streams += 1
         report.entries += head.length
@@ -60,6 +68,15 @@ async def prune(engine: Engine, age_ms: int, dry_run: bool = False) -> Pruned:
         await asyncio.sleep(0)
     await commit()
     return report
+
+
+async def _is_of_a_tree_in_use(engine: Engine, history: History, cutoff: int) -> bool:
+    """A workspace stays as long as its root, whose causal queries need every trail."""
+    if history.record.identity.kind != inspection.WORKSPACE_KIND:
+        return False
+    key = cast("WorkspaceCreated", history.entries[0].event).root
+    root = await inspection.find_workspace(engine.store, key)
+    return root is not None and not (root.closed and root.head.hlc < cutoff)
 
 
 async def keep_pruning(engine: Engine, age_ms: int) -> None:

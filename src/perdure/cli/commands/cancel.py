@@ -55,6 +55,7 @@ terminate = _command(True, "End executions and their children now, with no clean
 async def _stop(location: str, key: str, reason: str, forced: bool) -> tuple[bool, ExecutionInfo]:
     async with stores.client(location) as client:
         execution = client.execution(key)
+        await execution.status()  # refuses a workspace, which would pass over the cancel
         accepted = await (execution.terminate if forced else execution.cancel)(reason)
         return accepted, await execution.info()
 

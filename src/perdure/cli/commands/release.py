@@ -4,6 +4,7 @@ from typing import Annotated, Any
 import typer
 
 from perdure.cli import inputs, options, output, payloads, stores
+from perdure.runtime import inspection
 
 
 def release(
@@ -18,7 +19,7 @@ def release(
     store: options.Store = options.DEFAULT_STORE,
     as_json: options.Json = False,
 ) -> None:
-    """End an execution's hold, so that a worker tries it again."""
+    """End the hold of an execution or a workspace, so that a worker tries it again."""
     variables = None if given is None else inputs.read_variables(given, "--set")
     released = asyncio.run(_release(store, key, variables, codec))
     if as_json:
@@ -36,5 +37,7 @@ async def _release(
     if variables:
         async with stores.execution(location, key, payloads.load_codec(codec)) as execution:
             return await execution.release(variables)
+    async with stores.reading(location) as store:
+        is_workspace = await inspection.find_workspace(store, key) is not None
     async with stores.client(location) as client:
-        return await client.execution(key).release()
+        return await (client.workspace(key) if is_workspace else client.execution(key)).release()

@@ -21,7 +21,7 @@ from perdure.cli import (
     stores,
     wording,
 )
-from perdure.cli.activity import Activity, Child, Pending, Signal, Step, Timer
+from perdure.cli.activity import WORKSPACE_REPLY, Activity, Child, Pending, Signal, Step, Timer
 from perdure.cli.following import subscriptions_of
 from perdure.cli.narration import describe_mail
 from perdure.clock import physical_ms
@@ -273,6 +273,8 @@ def _wait(pending: Pending, view: _View, now: int) -> str:
                 f"timer of {wording.duration(pending.duration)}, "
                 f"{wording.due(pending.fire_at, now)}"
             )
+        case Signal() if pending.name.startswith(WORKSPACE_REPLY):
+            return "its workspace's reply (see `perdure workspaces`)"
         case Signal():
             return f"signal {pending.name!r}"
 

@@ -1,6 +1,7 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator
+from datetime import timedelta
 from typing import Annotated, Any
 
 import typer
@@ -8,12 +9,17 @@ import typer
 from perdure.cli import answers, fields, inputs, options, output, payloads, stores, tables, wording
 from perdure.errors import CodecError, NotFound, UsageError
 from perdure.journal.sealing import PayloadCodec
-from perdure.runtime import Runtime
+from perdure.runtime import Runtime, inspection
 from perdure.runtime.tasks import TaskInfo
 
 _FORMS = {"list": "[KEY]", "show": "ID", "complete": "ID [JSON]", "reject": "ID"}
 _HEADINGS = ("ID", "KIND", "TASK", "FOR", "KEY", "SINCE")
-_LABELS = {"description": "About", "out_args": "Sets", "follow_up": "Follow up"}
+_LABELS = {
+    "fallback": "Or else",
+    "description": "About",
+    "out_args": "Sets",
+    "follow_up": "Follow up",
+}
 
 
 def tasks(
@@ -45,7 +51,8 @@ def tasks(
     """List what waits for a person, or show, complete or reject one task.
 
     These are user tasks, a playbook's manual commands, and approvals of its shell commands.
-    `show` says what completing one does. Only the first answer counts.
+    So are the gates and escalations of workspaces. `show` says what completing one does.
+    Only the first answer counts.
     """
     if action not in _FORMS:
         raise UsageError(
@@ -111,9 +118,11 @@ async def _find(client: Runtime, id: str, key: str | None) -> TaskInfo:
 
 def _list(location: str, codec: PayloadCodec | None, key: str | None, as_json: bool) -> None:
     async def look() -> list[TaskInfo]:
+        if key is not None:  # a misspelt key must not read as no work
+            async with stores.reading(location) as store:
+                if await inspection.find_workspace(store, key) is None:
+                    await inspection.find_execution(store, key)
         async with _client(location, codec) as client:
-            if key is not None:
-                await client.execution(key).status()  # a misspelt key must not read as no work
             return await client.tasks(key)
 
     try:
@@ -131,7 +140,7 @@ def _list(location: str, codec: PayloadCodec | None, key: str | None, as_json: b
 
 
 def _row(task: TaskInfo) -> list[output.Part]:
-    people = (task.details.get(it) for it in ("assignee", "users", "groups", "lane"))
+    people = (task.details.get(it) for it in ("assignee", "users", "groups", "lane", "owner"))
     whom = wording.one_line(_text(next(filter(None, people), "")))
     since = (wording.moment(task.created_at), "dim")
     return [
@@ -149,10 +158,12 @@ def _show(task: TaskInfo, store: str) -> None:
     fields.show("Task", f"{answers.title(task)} ({task.element})" if task.title else task.element)
     fields.show("Kind", task.kind)
     fields.show("Key", task.key)
-    fields.show("Process", task.workflow)
+    fields.show("Agent" if task.kind in answers.OF_WORKSPACES else "Process", task.workflow)
     fields.show("Since", wording.moment(task.created_at))
     for name, value in task.details.items():  # never shortened: it may be what is approved
-        if name != "runs":  # the note says so in words
+        if name == "timeout" and task.kind in answers.OF_WORKSPACES:
+            fields.show("Answer by", wording.moment(task.created_at + timedelta(seconds=value)))
+        elif name != "runs":  # the note says so in words
             fields.show(_LABELS.get(name, name.capitalize()), _text(value))
     fields.show("Complete", (answers.how_to("complete", task, store), "bold"))
     fields.show("Reject", (answers.how_to("reject", task, store), "bold"))

@@ -16,7 +16,6 @@ from perdure.journal import exchange, heads
 from perdure.journal.entries import Problem
 from perdure.journal.heads import NotedHead
 from perdure.runtime import inspection, upkeep
-from perdure.store.records import StreamRecord
 from perdure.workflows.kind import EXECUTION, JOB
 
 
@@ -109,7 +108,8 @@ async def _check_one(location: str, key: str) -> Findings:
     """Each of its generations that has not been pruned."""
     found, checked = Findings(repr(key), 0, []), 0
     async with stores.reading(location) as store:
-        record: StreamRecord | None = await inspection.find_execution(store, key)
+        record = await inspection.find_workspace(store, key)
+        record = record or await inspection.find_execution(store, key)
         sources = Sources(store)
         while record is not None:
             history, generation = (
@@ -146,6 +146,7 @@ async def check_store(location: str, noted: Sequence[NotedHead] = ()) -> Finding
     except stores.NoStore as error:
         raise StoreError(str(error)) from None
     rarer = {"earlier generation": kinds[EXECUTION.name] - len(executions), "job": kinds[JOB.name]}
+    rarer["workspace"] = kinds[inspection.WORKSPACE_KIND]
     counts = [wording.count(len(executions), "execution")]
     counts += [wording.count(number, noun) for noun, number in rarer.items() if number]
     found.subject = f"{', '.join(counts)} and {wording.count(kinds[SYSTEM.name], 'system stream')}"
