@@ -209,7 +209,7 @@ class Agent:
         """
         codec = values.codec_for(type, f"The work of {workspace_id(child)}")
         how = one_of(strategy, ("direct", "layered"), "strategy")
-        command = mail.Integrate(child, "accept", how, _checked(conflicts, list[ev.Clash]))
+        command = mail.Integrate(child, "accept", how, _checked(conflicts, ev.Clash, "conflicts"))
         if (outcome := await self.outcome(child)).state == "failed":
             raise WorkspaceFailed(child, outcome.reason)
         return codec.decode(await self._line.call(command))
@@ -308,10 +308,13 @@ def _content(content: object) -> Raw:
 
 
 def _rights(given: object) -> list[tuple[Literal["send", "send_once"], str]]:
-    rights = _checked(given, list[tuple[Literal["send", "send_once"], str]])
+    rights = _checked(given, tuple[Literal["send", "send_once"], str], "rights")
     return [(kind, workspace_id(target)) for kind, target in rights]
 
 
-def _checked(given: object, form: Any) -> Any:
-    raw = values.encode(given, "An argument")
-    return values.codec_for(form, "An argument").decode(raw)
+def _checked(given: object, item: Any, name: str) -> list[Any]:
+    what = f"The argument {name}"
+    items: list[Any] = values.codec_for(list[item], what).decode(values.encode(given, what))
+    if len(items) > settings.MOST_NAMES:
+        raise BadValue(f"{what} can have up to {settings.MOST_NAMES} items, not {len(items):,}.")
+    return items

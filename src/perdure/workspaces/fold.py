@@ -217,7 +217,10 @@ def _parked(it: Workspace, event: ev.EnvelopeParked, at: int) -> None:
 @_fold(ev.EnvelopeUndeliverable)
 def _given_up(it: Workspace, event: ev.EnvelopeUndeliverable, at: int) -> None:
     it.undeliverable[event.envelope_id] = event.reason
-    if (envelope := _settle(it, event.envelope_id)) and event.reason == "delivery_exhausted":
+    envelope = _settle(it, event.envelope_id)
+    # A peer may just have ended, which only a parent or a child would have been told.
+    is_kin = envelope and (envelope.to in it.children or envelope.to == it.parent)
+    if envelope and is_kin and event.reason == "delivery_exhausted":
         it.unreachable.add(envelope.to)
 
 
@@ -295,6 +298,8 @@ def _child_reported(it: Workspace, event: ev.ChildReported, at: int) -> None:
     if (child := it.children.get(event.child)) is not None:
         before, child.report = child.report.consumed, event
         it.charge({name: used - before.get(name, 0) for name, used in event.consumed.items()})
+        if event.state == "failed" and not child.integrated:
+            _release(it, event.child)
 
 
 @_fold(ev.IntegrationStarted)
@@ -312,8 +317,12 @@ def _integrated(it: Workspace, event: ev.IntegrationCompleted, at: int) -> None:
 
 @_fold(ev.IntegrationAborted)
 def _not_integrated(it: Workspace, event: ev.IntegrationAborted, at: int) -> None:
-    for resource in it.children[event.source].report.resources:
-        if it.holders.get(resource) == event.source:
+    _release(it, event.source)
+
+
+def _release(it: Workspace, child: str) -> None:
+    for resource in it.children[child].report.resources:
+        if it.holders.get(resource) == child:
             del it.holders[resource]
 
 

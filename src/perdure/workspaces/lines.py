@@ -18,7 +18,7 @@ from perdure.workflows.definitions import Workflow, step
 from perdure.workflows.instance import Instance
 from perdure.workflows.loop import running_loop
 from perdure.workspaces import mail, views
-from perdure.workspaces.actor import BELL, CALL, WorkspaceActor
+from perdure.workspaces.actor import BELL, CALL, Answer, WorkspaceActor
 from perdure.workspaces.mail import Reply, Request
 from perdure.workspaces.views import WorkspaceInfo
 
@@ -117,23 +117,28 @@ class FromOutside:
         self._abandoned: dict[str, list[asyncio.Task[Reply]]] = {}
 
     async def call(self, command: mail.Command) -> Raw:
-        return _value_of(await self._ask(command))
+        engine = self._engine()
+        request, actor = self._request(engine, command), self._resident(engine)
+        return _value_of(await self._reply(engine, request, actor.ask(request) if actor else None))
 
     async def take(self, command: mail.Await) -> Raw:
         engine, left = self._engine(), self._abandoned.setdefault(command.what, [])
         with engine.watchers.listening(self.key) as news:
             while True:
                 news.clear()
-                asking = left.pop(0) if left else asyncio.ensure_future(self._ask(command))
-                try:
-                    reply = await asyncio.shield(asking)
-                except asyncio.CancelledError:
-                    asking.add_done_callback(lambda it: it.cancelled() or it.exception())
-                    left.append(asking)
-                    raise
+                request = self._request(engine, command)
+                reply = None if left else await self._take_here(engine, request, news, left)
+                stale = bool(left)
+                if reply is None:
+                    asking = left.pop(0) if left else self._in_background(engine, request, None)
+                    try:
+                        reply = await asyncio.shield(asking)
+                    except asyncio.CancelledError:
+                        self._abandon(left, asking)
+                        raise
                 if reply.later_than is None:
                     return _value_of(reply)
-                while not await self._has_rung(news, reply.later_than):
+                while not (stale or left or await self._has_rung(news, reply.later_than)):
                     pass
 
     async def look(self, key: str) -> WorkspaceInfo:
@@ -141,6 +146,36 @@ class FromOutside:
 
     def expect(self, agent: Workflow[..., object]) -> int:
         return self._engine().clock.now()
+
+    async def _take_here(
+        self, engine: Engine, request: Request, news: asyncio.Event, left: list[asyncio.Task[Reply]]
+    ) -> Reply | None:
+        if (actor := self._resident(engine)) is None or (answer := actor.ask(request)) is None:
+            return None
+        answer.add_done_callback(lambda _: news.set())
+        try:
+            while not answer.done():  # by way of `news`, which shows the engine that a caller waits
+                await news.wait()
+                news.clear()
+                if left and actor.withdraw(request):
+                    return None
+        except asyncio.CancelledError:
+            if not actor.withdraw(request):
+                self._abandon(left, self._in_background(engine, request, answer))
+                engine.watchers.news(self.key)
+            raise
+        return answer.result()
+
+    def _abandon(self, left: list[asyncio.Task[Reply]], asking: asyncio.Task[Reply]) -> None:
+        left.append(asking)
+        self._engine().watchers.news(self.key)  # another wait may take it over
+
+    def _in_background(
+        self, engine: Engine, request: Request, answer: Answer | None
+    ) -> asyncio.Task[Reply]:
+        task = asyncio.create_task(self._reply(engine, request, answer))
+        task.add_done_callback(lambda it: it.cancelled() or it.exception())
+        return task
 
     async def _has_rung(self, news: asyncio.Event, later_than: int) -> bool:
         await news.wait()
@@ -153,11 +188,10 @@ class FromOutside:
         stopped = record.closed or record.hold is not None
         return stopped or any(notes.read(engine.sealer, it, int) > later_than for it in rung)
 
-    async def _ask(self, command: mail.Command) -> Reply:
-        engine = self._engine()
-        request = Request(f"{CALL}{engine.random_hex(96)}", command, user=self._user)
-        actor = self._resident(engine)
-        answer = actor.ask(request) if actor is not None else None
+    def _request(self, engine: Engine, command: mail.Command) -> Request:
+        return Request(f"{CALL}{engine.random_hex(96)}", command, user=self._user)
+
+    async def _reply(self, engine: Engine, request: Request, answer: Answer | None) -> Reply:
         if answer is not None and (reply := await answer) is not None:
             return reply
         with engine.watchers.listening(self.key) as news:

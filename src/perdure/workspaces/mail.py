@@ -189,6 +189,8 @@ class Request(Tagged):
     """The parent that has passed it on."""
     cleared: bool = False
     """It has been through its gate."""
+    problem: str = ""
+    """Why it is back at its gate."""
 
 
 class Reply(Struct, omit_defaults=True):

@@ -32,6 +32,8 @@ def stops(
     if (kind, subject) in it.handed_back:  # the coordinator has decided, by asking again
         turn.record(ev.GateReentryBlocked(kind, subject))
         return False
+    if request.problem:
+        details = {**details, "problem": request.problem}
     turn.defer(request, f"gate {trigger(turn, kind, subject, title, details, patience)}")
     return True
 
@@ -94,7 +96,7 @@ def end_escalation(
         turn.notice("escalation_delegated", escalation.reason, escalation.signal_id)
     elif (request := turn.take_deferred("escalation")) is not None:
         turn.answer(request, answer)
-        turn.handle(Request("", mail.Emit("started"), execution=it.execution))
+        turn.handle(Request("", mail.Emit("started"), it.execution, cleared=True))
 
 
 def degrade(turn: Turn, event: ev.SystemDegraded) -> None:

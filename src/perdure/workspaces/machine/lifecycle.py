@@ -37,8 +37,8 @@ def bind_agent(turn: Turn) -> None:
     if it.agent is not None:
         turn.record(ev.AgentBound(f"{it.id}~:{it.bindings}"))
         turn.port.start_agent(it)
-        if it.state == "active":
-            turn.emit("started")
+        turn.emit("started")
+        follow_signal(turn)  # what blocked the agent before it does not block this one
 
 
 def emit(turn: Turn, request: Request, command: mail.Emit) -> str:
@@ -97,7 +97,11 @@ def migrate(turn: Turn, request: Request, action: mail.Migrate) -> None:
         turn.record(ev.EscalationResolved(it.escalation.signal_id, "abort"))
     move(turn, "migrating", "migrate", actor)
     gone = Refused("agent_replaced", f"{it.id} has been given another agent.")
-    for until in ("envelope", "signal", "escalation"):
+    gates = [name for name in it.gates if f"gate {name}" in it.deferred]
+    for name in gates:
+        turn.port.close_task(name)
+        turn.record(ev.GateResolved(name, "subject_invalidated"))
+    for until in ("envelope", "signal", "escalation", "dispatch", *(f"gate {n}" for n in gates)):
         while (waiting := turn.take_deferred(until)) is not None:
             turn.refuse(waiting, gone)
     finish_migration(turn)
@@ -122,6 +126,7 @@ def settle(turn: Turn, request: Request, action: mail.Settle) -> None:
 def orphan(turn: Turn, request: Request, action: mail.Orphan) -> None:
     it = turn.it
     if action.owner in (None, it.owner):
+        turn.orphaned = action
         fail(turn, action.reason)
         return
     turn.record(ev.WorkspaceReparented(cast(str, it.parent), it.root))
@@ -178,6 +183,8 @@ def _wind_up(turn: Turn, to: State, reason: str) -> None:
         port.stop_agent(it.execution, f"its workspace has {to}: {reason}")
     why = "parent_failed" if to == "failed" or it.parent is not None else "system_shutdown"
     order = mail.Orphan(why, None if it.parent is None else it.owner)
+    if turn.orphaned is not None and turn.orphaned.owner is None:  # no root is left to adopt any
+        order = turn.orphaned
     for key, child in it.children.items():
         if child.report.state not in rules.FINAL:
             port.post(key, Request("", order, via=it.id))

@@ -152,8 +152,7 @@ class Machine:
         if it.state != state or len(it.signals) > signals:
             turn.port.ring()
         changed = it.state != state or reports.shared_usage(turn) != used or turn.adopted
-        orphaned = it.reason in ("parent_failed", "system_shutdown")
-        if it.parent is not None and (changed or turn.signals or turn.answers) and not orphaned:
+        if it.parent and (changed or turn.signals or turn.answers) and not turn.orphaned:
             turn.port.post(it.parent, reports.report(turn))
         turn.signals, turn.answers, turn.adopted = [], [], False
 
@@ -187,7 +186,7 @@ class Machine:
             if not it.is_final:
                 denial = (mail.name_of(command), error.rule, error.message)
                 turn.record(ev.CapabilityDenied(*denial))
-                if isinstance(command, mail.Finish) and not request.id:  # its agent is no more
+                if own and not request.id and it.agent and not it.running:  # its agent is no more
                     lifecycle.fail(turn, f"{error.rule}: {error.message}")
             turn.refuse(request, error)
         else:

@@ -70,13 +70,13 @@ def _require_means(turn: Turn, budget: Amounts, spent: Amounts | None = None) ->
 def order(turn: Turn, request: Request, command: mail.Order) -> object:
     """It goes down the tree from parent to child, and its answer comes back up the same way."""
     it, target, action = turn.it, command.target, command.action
-    step = _toward(turn, target)
     if request.via is None:
         turn.require("coordinate")
         if isinstance(action, mail.Settle | mail.Orphan | mail.Inject):
             raise Refused("permission_denied", f"No agent may order {mail.name_of(action)}.")
         if isinstance(action, mail.Grant):
             lifecycle.require_sight(turn, action.target)
+    step = _toward(turn, target)
     if isinstance(action, mail.RaiseBudget) and step == target:
         _require_means(turn, action.limits, it.children[step].report.consumed)
     aborts = isinstance(action, mail.Abort) and request.via is None
@@ -102,7 +102,6 @@ def _toward(turn: Turn, target: str) -> str:
 
 def child_of(turn: Turn, key: str) -> Child:
     if (child := turn.it.children.get(key)) is None:
-        turn.require("coordinate")
         raise Refused("target_not_found", f"{key} is not a child of {turn.it.id}.")
     return child
 

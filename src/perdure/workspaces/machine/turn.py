@@ -43,6 +43,8 @@ class Turn:
         self.answers: list[tuple[str, Reply]] = []
         """These two are for the parent, when the input has had its full effect."""
         self.adopted = False
+        self.orphaned: mail.Orphan | None = None
+        """Set if it ends because its parent has."""
 
     def record(self, event: ev.TrailEvent) -> None:
         assert not self.it.is_final

@@ -4,11 +4,13 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from perdure.errors import Refused
+from perdure.errors import BadValue, Refused
+from perdure.journal import values
 from perdure.workspaces import events as ev
 from perdure.workspaces import mail
 from perdure.workspaces.machine import gates, integration, outages
 from perdure.workspaces.machine.turn import Turn
+from perdure.workspaces.settings import Budget
 
 _PERSON = "user:human"
 
@@ -72,11 +74,27 @@ def resolve(
 
 
 def _let_pass(turn: Turn, request: mail.Request, changes: dict[str, Any]) -> None:
-    """A person may replace the `content` of an envelope or of a piece of work."""
+    """A change that cannot be made is no approval, so the person is asked again."""
     command = request.command
     if isinstance(command, mail.Approve):
         turn.answer(request, changes)
         return
-    if "content" in changes and isinstance(command, mail.Send | mail.Integrate | mail.Resolve):
-        command = replace(command, content=mail.encode(changes["content"]))
-    turn.handle(replace(request, command=command, cleared=True))
+    try:
+        for name, value in changes.items():
+            command = _changed(command, name, value)
+    except BadValue as error:
+        turn.handle(replace(request, problem=str(error)))
+    else:
+        turn.handle(replace(request, command=command, cleared=True))
+
+
+def _changed(command: mail.Command, name: str, value: Any) -> mail.Command:
+    if name == "content" and isinstance(command, mail.Send | mail.Integrate | mail.Resolve):
+        return replace(command, content=values.encode(value, "The content"))
+    if name in ("tokens", "cost") and isinstance(command, mail.Create):
+        budget = command.spec.budget | Budget(**{name: value}).limits()
+        return replace(command, spec=replace(command.spec, budget=budget))
+    raise BadValue(
+        f"{name!r:.80} cannot be changed here. An answer can set the content of an envelope or "
+        "of a piece of work, and the tokens and cost of a new workspace."
+    )

@@ -11,10 +11,13 @@ from perdure.workspaces.mail import Request
 def wait(turn: Turn, request: Request, command: mail.Await) -> object:
     it, what, of = turn.it, command.what, command.of
     if what == "outcome":
+        turn.require("coordinate")
         report = tree.child_of(turn, of).report
         if report.state not in (*rules.AT_WORK, *rules.PAUSED):
             return report
     elif what == "acknowledgement":
+        if of.rpartition("#")[0] != it.id:
+            raise Refused("target_not_found", f"{of!r} is no envelope that {it.id} has sent.")
         if of in it.undeliverable:
             raise Refused(it.undeliverable[of], f"The envelope {of} could not be delivered.")
         if of not in it.unacknowledged:
