@@ -60,11 +60,11 @@ class WorkspaceActor(Actor):
         self._posts = itertools.count()
         self._alarm: Alarm | None = None
         self._listened_for = True  # someone may have begun to wait before it was loaded
-        self._replies: dict[str, Reply] = {}
-        self._asking: list[tuple[str, Answer]] = []
+        self._callers: dict[str, tuple[Request, Answer]] = {}
         self._takers: dict[str, tuple[Request, Answer]] = {}
         self._rung = False
-        self._committing: list[tuple[Reply | None, Answer]] = []
+        self._answered: list[tuple[Answer, Reply | None]] = []
+        self._committing: list[tuple[Answer, Reply | None]] = []
         self._asked: set[str] = set()
         self._found: dict[str, tuple[str | None, int]] = {}
         """For each message that waited for it: which envelope it has, and how many signals."""
@@ -117,7 +117,11 @@ class WorkspaceActor(Actor):
             return self._react(machine.answered, task, answer.variables, answer.refusal, letter.id)
         if isinstance(letter, messages.Result):
             return self._react(machine.agent_ended, self._outcome_of(letter), message.id)
-        if item is None or message.id in self._asked:
+        if isinstance(item, Request) and message.id in self._asked:
+            if item.reply is not None:
+                self._stream.send(self._note("reply", item.id, item.reply))
+            return True
+        if item is None:
             return True
         return self._react(machine.take, item, message.id if message.id.startswith(CALL) else cause)
 
@@ -127,23 +131,21 @@ class WorkspaceActor(Actor):
             for name in [*self._takers]:
                 if (taker := self._takers.pop(name, None)) is not None:
                     self._take(*taker)
-        self._committing += [(self._replies.pop(name, None), it) for name, it in self._asking]
-        self._asking.clear()
+        self._committing += self._answered
+        self._answered.clear()
 
     def after_commit(self) -> None:
         committed, self._committing = self._committing, []
-        for reply, answer in committed:
-            if not answer.done():
-                answer.set_result(reply)
+        self._answer(committed)
 
     def close(self) -> None:
         self._open = False
         if self._alarm is not None:
             self._alarm.cancel()
-        for _, answer in (*self._asking, *self._committing, *self._takers.values()):
-            if not answer.done():
-                answer.set_result(None)
+        waiting = [answer for _, answer in (*self._callers.values(), *self._takers.values())]
+        waiting += [answer for answer, _ in (*self._answered, *self._committing)]
         self._takers.clear()
+        self._answer([(answer, None) for answer in waiting])
 
     @property
     def wake_at(self) -> int | None:
@@ -177,11 +179,17 @@ class WorkspaceActor(Actor):
         return self._takers.pop(request.id, None) is not None
 
     def _take(self, request: Request, answer: Answer) -> None:
-        self._asking.append((request.id, answer))
+        self._callers[request.id] = request, answer
         self._react(self._machine.take, request, request.id)
-        if (reply := self._replies.get(request.id)) is not None and reply.later_than is not None:
-            del self._replies[request.id], self._asking[-1]
-            self._takers[request.id] = request, answer
+        if request.id in self._callers:
+            self._node.engine.watchers.expect(answer)
+
+    def _answer(self, answers: Sequence[tuple[Answer, Reply | None]]) -> None:
+        for answer, reply in answers:
+            if not answer.done():
+                answer.set_result(reply)
+        if answers:
+            self._node.engine.watchers.news(self._key)
 
     # For the machine
 
@@ -201,20 +209,25 @@ class WorkspaceActor(Actor):
         if request.execution is not None:
             self._post(request.execution, messages.Signal(request.reply_as, mail.encode(reply)))
             return
-        here = bool(self._asking) and self._asking[-1][0] == request.id
-        if here:
-            self._replies[request.id] = reply
+        caller = self._callers.pop(request.id, None)
+        at_once = caller is not None and caller[0] is request
+        if not at_once:
+            self._listened_for |= reply.later_than is not None
+            self._effects.append(self._note("reply", request.id, reply))
+        if caller is None:
+            return
         if reply.later_than is not None:
-            if here:
-                return
-            self._listened_for = True
-        self._note("reply", request.id, reply)
+            self._takers[request.id] = caller
+            return
+        request.reply = reply if at_once else None
+        self._answered.append((caller[1], reply))
+        self._stream.touch()  # even with no entries: only a commit shows that it is still ours
 
     def ring(self) -> None:
         self._rung = bool(self._takers)
         if self._listened_for and self._machine.workspace.agent is None:
             self._listened_for = False
-            self._note("state", BELL, mail.encode(self._stream.length))
+            self._effects.append(self._note("state", BELL, mail.encode(self._stream.length)))
 
     def create(self, created: ev.WorkspaceCreated) -> None:
         self._effects.append(kind.creation(created, self._entry, self._clock, self._stream.sealer))
@@ -223,7 +236,9 @@ class WorkspaceActor(Actor):
         agent, key = workspace.agent, cast(str, workspace.execution)
         assert agent is not None
         promise = ids.promise_id(ids.root_id(kind.ROUTE, self._key), workspace.bindings)
-        started = journal.ExecutionStarted(agent.route, workspace.input, promise, key, self._key)
+        started = journal.ExecutionStarted(
+            agent.route, workspace.arguments, promise, key, self._key
+        )
         started.timeout, started.source = agent.timeout, agent.source
         started.labels = {kind.ROOT_LABEL: workspace.root}
         if (place := agent.placement) is not None:
@@ -298,8 +313,8 @@ class WorkspaceActor(Actor):
         stamp = self._clock.stamp(self._clock.now())
         self._effects.append(Post(messages.message(name, to, stamp, letter, stream.sealer)))
 
-    def _note(self, topic: Any, name: str, value: Raw | Reply) -> None:
-        self._effects.append(notes.keep(self._stream.sealer, self._key, topic, name, value))
+    def _note(self, topic: Any, name: str, value: Raw | Reply) -> Effect:
+        return notes.keep(self._stream.sealer, self._key, topic, name, value)
 
     def _fire_before(self, time: int) -> None:
         timers = self._machine.workspace.timers

@@ -255,7 +255,12 @@ class Agent:
 
     async def migrate(self, workspace: str, agent: Workflow[..., Any] | None = None) -> None:
         """Replace its agent by a workflow that takes the same directive, or by one elsewhere."""
-        binding = None if agent is None else settings.binding_of(agent, 0)
+        binding = None
+        if agent is not None:
+            signature = checked(agent).signature
+            recall = mail.Order(workspace_id(workspace), mail.Recall())
+            signature.unpack(await self._line.call(recall))
+            binding = settings.binding_of(agent, self._line.expect(agent))
         await self._order(workspace, mail.Migrate(binding))
 
     async def set_priority(self, workspace: str, priority: Priority) -> None:

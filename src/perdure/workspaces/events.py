@@ -66,6 +66,14 @@ class WorkspaceReparented(TrailEvent):
     new_parent: str
 
 
+class AdoptionRequested(TrailEvent):
+    attempt: int
+
+
+class AdoptionConfirmed(TrailEvent):
+    pass
+
+
 class WorkspaceOwnershipTransferred(TrailEvent):
     from_user: str
     to_user: str

@@ -68,6 +68,17 @@ def _reparented(it: Workspace, event: ev.WorkspaceReparented, at: int) -> None:
     it.parent = event.new_parent
 
 
+@_fold(ev.AdoptionRequested)
+def _seeking(it: Workspace, event: ev.AdoptionRequested, at: int) -> None:
+    it.adoption_requests = event.attempt
+    it.set_timer("adoption", "", at, event.attempt * (it.spec.redelivery or 0))
+
+
+@_fold(ev.AdoptionConfirmed)
+def _adopted(it: Workspace, event: ev.AdoptionConfirmed, at: int) -> None:
+    it.timers.remove(("adoption", ""))
+
+
 @_fold(ev.WorkspaceOwnershipTransferred)
 def _transferred(it: Workspace, event: ev.WorkspaceOwnershipTransferred, at: int) -> None:
     it.owner = event.to_user

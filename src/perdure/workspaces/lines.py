@@ -108,7 +108,10 @@ class FromWorkflow:
 
 
 class FromOutside:
-    """A request is mail, and its reply a note. With `user`, it comes from a person."""
+    """A request is mail and its reply a note, unless the workspace is in this process's memory.
+
+    With `user`, it comes from a person.
+    """
 
     def __init__(self, engine: Callable[[], Engine], key: str, user: str | None = None) -> None:
         self.key = key
@@ -152,7 +155,6 @@ class FromOutside:
     ) -> Reply | None:
         if (actor := self._resident(engine)) is None or (answer := actor.ask(request)) is None:
             return None
-        answer.add_done_callback(lambda _: news.set())
         try:
             while not answer.done():  # by way of `news`, which shows the engine that a caller waits
                 await news.wait()
@@ -202,6 +204,10 @@ class FromOutside:
                 for note in await persevere(engine.store.notes, self.key, "reply", request.id, 0):
                     return notes.read(engine.sealer, note, Reply)
                 if record.closed:
+                    if request.reply is not None:
+                        trail = await views.history(engine, record)
+                        if any(entry.cause == request.id for entry in trail.entries):
+                            return request.reply
                     ended = f"{self.key} has {record.head.status}."
                     return Reply(rule="workspace_ended", message=ended)
                 if record.hold is not None:

@@ -36,6 +36,10 @@ class Migrate(Tagged):
     agent: Binding | None
 
 
+class Recall(Tagged):
+    """Asks for the directive, to see whether a new agent can take it."""
+
+
 class Prioritize(Tagged):
     priority: Priority
 
@@ -70,6 +74,10 @@ class Orphan(Tagged):
     owner: str | None
 
 
+class Adopt(Tagged):
+    """The root has become its parent."""
+
+
 class Inject(Tagged):
     type: EnvelopeType
     content: Raw
@@ -78,7 +86,7 @@ class Inject(Tagged):
 
 Action = (
     Abort | Suspend | Resume | Migrate | Prioritize | RaiseBudget | Grant | Revoke | Transfer
-    | Settle | Orphan | Inject
+    | Settle | Orphan | Adopt | Inject | Recall
 )  # fmt: skip
 
 
@@ -189,6 +197,8 @@ class Request(Tagged):
     """The parent that has passed it on."""
     cleared: bool = False
     """It has been through its gate."""
+    reply: "Reply | None" = None
+    """What it was told in memory. That holds if, and only if, its entries have been stored."""
     problem: str = ""
     """Why it is back at its gate."""
 

@@ -4,13 +4,17 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import Literal
 
+from msgspec import Raw
+
 from perdure.clock.agenda import Agenda
 from perdure.workspaces import events as ev
 from perdure.workspaces import rules
 from perdure.workspaces.rules import Dimension, Priority, State, Urgency
 from perdure.workspaces.spec import Amount, Amounts, Binding
 
-TimerKind = Literal["timeout", "compute", "grace", "gate", "escalation", "liveness", "redelivery"]
+TimerKind = Literal[
+    "timeout", "compute", "grace", "gate", "escalation", "liveness", "redelivery", "adoption"
+]
 Timer = tuple[TimerKind, str]
 
 _METERINGS_PER_BUDGET = 50
@@ -49,6 +53,7 @@ class Workspace:
         self.owner = spec.owner or "system"
         self.priority: Priority = spec.priority or "normal"
         self.visible = {*spec.visibility_set}
+        self.adoption_requests = 0
         self.created_at = self.updated_at = at
         self.length = 1
         self.timers: Agenda[Timer] = Agenda()
@@ -70,6 +75,8 @@ class Workspace:
         self.limits = dict(spec.budget)
         self.consumed: Amounts = {}
         """Tokens and cost include those of its descendants."""
+        self.charges = 0
+        """How often those have grown."""
         self.metered_at = at
         self.warned: set[Dimension] = set()
         self.checkpoints: list[ev.CheckpointCreated] = []
@@ -108,6 +115,11 @@ class Workspace:
     def is_final(self) -> bool:
         return self.state in rules.FINAL
 
+    @property
+    def arguments(self) -> Raw:
+        """For an agent that is a workflow."""
+        return self.input or Raw(b"{}")
+
     def left(self, dimension: Dimension) -> Amount:
         return self.limits[dimension] - self.consumed.get(dimension, 0)
 
@@ -133,6 +145,7 @@ class Workspace:
     def charge(self, usage: Amounts) -> None:
         for dimension, amount in usage.items():
             self.consumed[dimension] = self.consumed.get(dimension, 0) + amount
+            self.charges += bool(amount)
 
     def set_clocks(self, at: int) -> None:
         timed = self.time_left is not None and self.state in rules.TIMED

@@ -85,6 +85,11 @@ def resume(turn: Turn, request: Request, action: mail.Resume) -> None:
     move(turn, turn.it.paused_from, "resume", turn.actor_of(request))
 
 
+def recall(turn: Turn, request: Request, action: mail.Recall) -> object:
+    turn.require_state("be given another agent", "active", "blocked")
+    return turn.it.arguments
+
+
 def migrate(turn: Turn, request: Request, action: mail.Migrate) -> None:
     it, actor = turn.it, turn.actor_of(request)
     turn.require_state("be given another agent", "active", "blocked")
@@ -132,7 +137,20 @@ def orphan(turn: Turn, request: Request, action: mail.Orphan) -> None:
     turn.record(ev.WorkspaceReparented(cast(str, it.parent), it.root))
     if "send:query" in it.permissions:
         turn.record(ev.PortRightCreated(ev.Right(turn.new_id(), "send", it.root)))
-    turn.adopted = True
+    seek_adoption(turn)
+
+
+def seek_adoption(turn: Turn, _: str = "") -> None:
+    """A root that has ended meanwhile answers nothing, and leaves nobody to work for."""
+    if turn.it.adoption_requests < rules.SENDS:
+        turn.record(ev.AdoptionRequested(turn.it.adoption_requests + 1))
+        turn.adopted = True
+    else:
+        fail(turn, "parent_failed")
+
+
+def adopt(turn: Turn, request: Request, action: mail.Adopt) -> None:
+    turn.record(ev.AdoptionConfirmed())
 
 
 def prioritize(turn: Turn, request: Request, action: mail.Prioritize) -> None:
@@ -176,11 +194,11 @@ def _wind_up(turn: Turn, to: State, reason: str) -> None:
         turn.record(ev.EscalationResolved(it.escalation.signal_id, "abort"))
     while it.queued:
         reject(turn, it.queued[0], "target_terminal")
+    if it.running and it.execution is not None:  # first, or it would cut its clean-up short
+        port.stop_agent(it.execution, f"its workspace has {to}: {reason}")
     for waiting in it.deferred.values():
         for deferred in waiting.values():
             turn.refuse(cast(Request, mail.decode(deferred.request)), ended(it.id, to, reason))
-    if it.running and it.execution is not None:
-        port.stop_agent(it.execution, f"its workspace has {to}: {reason}")
     why = "parent_failed" if to == "failed" or it.parent is not None else "system_shutdown"
     order = mail.Orphan(why, None if it.parent is None else it.owner)
     if turn.orphaned is not None and turn.orphaned.owner is None:  # no root is left to adopt any

@@ -48,11 +48,13 @@ _FROM_ABOVE: dict[type, Handler] = {
     mail.Suspend: lifecycle.suspend,
     mail.Resume: lifecycle.resume,
     mail.Migrate: lifecycle.migrate,
+    mail.Recall: lifecycle.recall,
     mail.Prioritize: lifecycle.prioritize,
     mail.Transfer: lifecycle.transfer,
     mail.Grant: lifecycle.grant,
     mail.Settle: lifecycle.settle,
     mail.Orphan: lifecycle.orphan,
+    mail.Adopt: lifecycle.adopt,
     mail.RaiseBudget: work.raise_budget,
     mail.Revoke: envelopes.revoke,
     mail.Inject: envelopes.inject,
@@ -80,6 +82,7 @@ _TIMERS: dict[TimerKind, Callable[[Turn, str], None]] = {
     "liveness": _silent,
     "grace": lambda turn, _: lifecycle.fail(turn, "graceful_termination_expired"),
     "redelivery": envelopes.redeliver,
+    "adoption": lifecycle.seek_adoption,
     "gate": verdicts.gate_ran_out,
     "escalation": verdicts.escalation_ran_out,
 }
@@ -144,14 +147,14 @@ class Machine:
     def _input(self, cause: int | str, now: int) -> Iterator[Turn]:
         it, turn = self.workspace, self._turn
         turn.cause, turn.now = cause, now
-        state, used, signals = it.state, reports.shared_usage(turn), len(it.signals)
+        state, charges, signals = it.state, it.charges, len(it.signals)
         yield turn
         if state in rules.PAUSED:  # its children may have gone on spending
             work.enforce(turn)
         self._go_on()
         if it.state != state or len(it.signals) > signals:
             turn.port.ring()
-        changed = it.state != state or reports.shared_usage(turn) != used or turn.adopted
+        changed = it.state != state or it.charges != charges or turn.adopted
         if it.parent and (changed or turn.signals or turn.answers) and not turn.orphaned:
             turn.port.post(it.parent, reports.report(turn))
         turn.signals, turn.answers, turn.adopted = [], [], False

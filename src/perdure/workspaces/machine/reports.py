@@ -31,6 +31,7 @@ def hear(turn: Turn, news: mail.Report) -> None:
     if news.adopt_as is not None and key not in it.children:
         turn.record(ev.ChildCreated(key, *news.adopt_as, adopted=True, consumed=news.consumed))
         turn.record(ev.PortRightCreated(ev.Right(turn.new_id(), "send", key)))
+        turn.port.post(key, mail.Request("", mail.Adopt(), via=it.id))
     if (child := it.children.get(key)) is None:
         return
     for signal in news.signals:

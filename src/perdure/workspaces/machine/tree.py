@@ -72,7 +72,7 @@ def order(turn: Turn, request: Request, command: mail.Order) -> object:
     it, target, action = turn.it, command.target, command.action
     if request.via is None:
         turn.require("coordinate")
-        if isinstance(action, mail.Settle | mail.Orphan | mail.Inject):
+        if isinstance(action, mail.Settle | mail.Orphan | mail.Adopt | mail.Inject):
             raise Refused("permission_denied", f"No agent may order {mail.name_of(action)}.")
         if isinstance(action, mail.Grant):
             lifecycle.require_sight(turn, action.target)
