@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from perdure.engine.patience import persevere
 from perdure.journal.events import Event
@@ -19,6 +20,7 @@ class Watchers:
         self._is_resident = is_resident
         self._waiting: dict[str, dict[asyncio.Future[Event | None], None]] = {}
         self._listening: dict[str, dict[asyncio.Event, None]] = {}
+        self._expected: set[asyncio.Future[Any]] = set()
         self._mark: int | None = None
         self._nudged = asyncio.Event()
 
@@ -27,7 +29,8 @@ class Watchers:
         """Whether a caller has nothing to do until some stream moves on."""
         futures = (future for futures in self._waiting.values() for future in futures)
         events = (event for events in self._listening.values() for event in events)
-        return not (all(it.done() for it in futures) and all(it.is_set() for it in events))
+        done = all(it.done() for it in (*futures, *self._expected))
+        return not (done and all(it.is_set() for it in events))
 
     @property
     def at_rest(self) -> bool:
@@ -44,6 +47,11 @@ class Watchers:
             del events[event]
             if not events:
                 del self._listening[key]
+
+    def expect(self, answer: asyncio.Future[Any]) -> None:
+        """A caller waits for this, which a stream in memory will give."""
+        self._expected.add(answer)
+        answer.add_done_callback(self._expected.discard)
 
     def news(self, key: str) -> None:
         for event in self._listening.get(key, ()):
