@@ -101,6 +101,10 @@ def test_commands_for_executions_refuse_a_workspace(team, words):
     assert team.sql("SELECT count(*) FROM perdure_inbox") == before
 
 
+def test_no_execution_can_have_the_key_of_a_workspace(team):
+    assert "taken by a workspace" in team.refusal("start", "crew:lead", "--key", "team")
+
+
 def test_agents_are_ordinary_executions(team):
     assert [it["key"] for it in team.objects("list")] == ["team~:0", "team~1~:0", "team~2~:0"]
     assert "its workspace's reply" in team("show", "team~:0").stdout

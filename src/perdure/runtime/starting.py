@@ -25,11 +25,9 @@ def made_up_key(engine: Engine, workflow_name: str) -> str:
 
 
 def refuse_other_workflow(key: str, wanted: str, stored_route: str) -> None:
-    if name_in(stored_route) != wanted:
-        raise KeyConflict(
-            f"The key {key!r} is taken by an execution of {name_in(stored_route)!r}, not of "
-            f"{wanted!r}. Choose another key."
-        )
+    if (name := name_in(stored_route)) != wanted:
+        taker = f"an execution of {name!r}, not of {wanted!r}" if name else "a workspace"
+        raise KeyConflict(f"The key {key!r} is taken by {taker}. Choose another key.")
 
 
 class Start:
