@@ -121,7 +121,8 @@ class WorkspaceActor(Actor):
             if item.reply is not None:
                 self._stream.send(self._note("reply", item.id, item.reply))
             return True
-        if item is None:
+        if item is None:  # it was meant for an execution
+            self._node.system.record(system.LateArrival(self._key, Raw(message.body)))
             return True
         return self._react(machine.take, item, message.id if message.id.startswith(CALL) else cause)
 
