@@ -17,7 +17,8 @@ def hear(turn: Turn, signal: ev.SignalDelivered) -> None:
         if signal.sender in it.outage and signal.type in _SIGNS_OF_RECOVERY:
             _resume(turn, f"{signal.sender} is at work again")
         return
-    full = [key for key in fold.trouble_in(it, signal) if len(it.troubles[key]) >= rules.failures]
+    keys = fold.trouble_in(it, signal)  # an earlier signal of this report may have cleared them
+    full = [key for key in keys if len(it.troubles.get(key, ())) >= rules.failures]
     if not full:
         return
     by, members = dict(full), [*it.troubles[full[0]]]
