@@ -306,9 +306,11 @@ class Stream(Tail):
             self.in_hand.difference_update(write.consumed)
         if write.consumed is not None:
             self._host.on_work()
+        noted = None
         for effect in write.effects:
             if type(effect) is Keep:
-                self._host.on_notes(effect.note.key)
+                if effect.note.key != noted:  # once for many notes, as there may be many listeners
+                    self._host.on_notes(noted := effect.note.key)
             elif effect is self._afterword:
                 self._host.on_possible_work()
             else:

@@ -81,7 +81,7 @@ class Watchers:
         """Wake the followers of keys that other processes have written notes for."""
         if self._listening:
             keys, self._mark = await persevere(self._store.news, self._mark)
-            for key in self._listening if keys is None else keys:
+            for key in self._listening if keys is None else dict.fromkeys(keys):
                 self.news(key)
 
     def nudge(self) -> None:

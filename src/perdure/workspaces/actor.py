@@ -175,6 +175,15 @@ class WorkspaceActor(Actor):
         self._take(request, answer)
         return answer
 
+    def rejoin(self, request: Request) -> Answer | None:
+        """If it is deferred here, its caller need not watch the store for the reply."""
+        if not (self._open and request.id in self._machine.workspace.unanswered):
+            return None
+        answer: Answer = asyncio.get_running_loop().create_future()
+        self._callers[request.id] = request, answer
+        self._node.engine.watchers.expect(answer)
+        return answer
+
     def withdraw(self, request: Request) -> bool:
         """False if it is too late for that."""
         return self._takers.pop(request.id, None) is not None

@@ -393,11 +393,13 @@ def _escalation_resolved(it: Workspace, event: ev.EscalationResolved, at: int) -
 @_fold(ev.RequestDeferred)
 def _deferred(it: Workspace, event: ev.RequestDeferred, at: int) -> None:
     it.deferred.setdefault(event.until, {})[event.request_id] = event
+    it.unanswered.add(event.request_id)
 
 
 @_fold(ev.RequestResumed)
 def _resumed(it: Workspace, event: ev.RequestResumed, at: int) -> None:
     waiting = it.deferred.get(event.until, {})
     waiting.pop(event.request_id, None)
+    it.unanswered.discard(event.request_id)
     if not waiting:
         it.deferred.pop(event.until, None)

@@ -69,11 +69,17 @@ class FromWorkflow:
         return await self._reply(self._send(command))
 
     async def take(self, command: mail.Await) -> Raw:
-        """The reply to a wait that was cancelled stays buffered, under the name for the next."""
+        """A reply that crosses the wait's withdrawal stays buffered, for the next wait."""
         signals, name = self._instance.signals, f"{mail.SIGNAL_NAME}:{command.what}"
         if signals.oldest(name) is None:
             self._send(command, name)
-        value = await self._reply(name)
+        try:
+            value = await self._reply(name)
+        except asyncio.CancelledError:
+            goes_on = self._instance.cancel_reason is None and not self._instance.loop.halted
+            if goes_on and not signals.is_awaited(name):  # another execution may be next to wait
+                self._send(mail.Withdraw(command.what), name)
+            raise
         if signals.is_awaited(name):  # the workspace has taken their requests for the same one
             self._send(command, name)
         return value
@@ -194,27 +200,31 @@ class FromOutside:
         return Request(f"{CALL}{engine.random_hex(96)}", command, user=self._user)
 
     async def _reply(self, engine: Engine, request: Request, answer: Answer | None) -> Reply:
-        if answer is not None and (reply := await answer) is not None:
-            return reply
-        with engine.watchers.listening(self.key) as news:
-            posted = False
-            while True:
-                news.clear()
-                record = await views.find(self._engine(), self.key)
-                for note in await persevere(engine.store.notes, self.key, "reply", request.id, 0):
-                    return notes.read(engine.sealer, note, Reply)
-                if record.closed:
-                    if request.reply is not None:
-                        trail = await views.history(engine, record)
-                        if any(entry.cause == request.id for entry in trail.entries):
-                            return request.reply
-                    ended = f"{self.key} has {record.head.status}."
-                    return Reply(rule="workspace_ended", message=ended)
-                if record.hold is not None:
-                    raise Held(self.key, record.hold.kind, record.hold.reason)
-                if posted or await self._post(engine, request):
-                    await news.wait()
-                posted = True
+        posted = False
+        while answer is None or (reply := await answer) is None:
+            with engine.watchers.listening(self.key) as news:
+                while not ((actor := self._resident(engine)) and (answer := actor.rejoin(request))):
+                    news.clear()
+                    if (reply := await self._stored_reply(self._engine(), request)) is not None:
+                        return reply
+                    if posted or await self._post(engine, request):
+                        await news.wait()
+                    posted = True
+        return reply
+
+    async def _stored_reply(self, engine: Engine, request: Request) -> Reply | None:
+        record = await views.find(engine, self.key)
+        for note in await persevere(engine.store.notes, self.key, "reply", request.id, 0):
+            return notes.read(engine.sealer, note, Reply)
+        if record.closed:
+            if request.reply is not None:
+                trail = await views.history(engine, record)
+                if any(entry.cause == request.id for entry in trail.entries):
+                    return request.reply
+            return Reply(rule="workspace_ended", message=f"{self.key} has {record.head.status}.")
+        if record.hold is not None:
+            raise Held(self.key, record.hold.kind, record.hold.reason)
+        return None
 
     async def _post(self, engine: Engine, request: Request) -> bool:
         signal = messages.Signal(mail.SIGNAL_NAME, mail.encode(request))

@@ -109,6 +109,8 @@ class Workspace:
         self.escalation: ev.EscalationReceived | None = None
         self.delegated = False
         self.deferred: dict[str, dict[str, ev.RequestDeferred]] = {}
+        self.unanswered: set[str] = set()
+        """The ids of all that are deferred."""
         self.set_clocks(at)
 
     @property
