@@ -208,6 +208,39 @@ async def test_a_child_workflow_uses_the_same_workspace(calm_site, lead):
     assert await lead.integrate(child) == ["a", "b"]
 
 
+async def test_a_wait_that_a_child_workflow_gave_up_takes_no_envelope(site):
+    @perdure.workflow
+    async def glance() -> None:
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(current().receive(), 0.001)
+
+    @perdure.workflow
+    async def outer() -> str:
+        await glance()
+        await current().send("now")
+        return (await current().receive()).content
+
+    await site.serve(outer, glance)
+    lead = await lead_of(site.client)
+    child = await lead.spawn(outer)
+    await lead.receive()
+    await lead.send("for you", child)
+    assert await asyncio.wait_for(lead.integrate(child), 30) == "for you"
+
+
+async def test_an_agent_may_end_while_one_of_its_tasks_waits(site):
+    @perdure.workflow
+    async def hasty(again: bool) -> bool:
+        listening = asyncio.create_task(current().receive())
+        await site.work(f"again: {again}")
+        if again:
+            perdure.continue_as_new(hasty, False)
+        return listening.done()
+
+    await site.serve(hasty)
+    assert await result_of(await site.client.start_workspace(hasty, True)) is False
+
+
 async def test_a_workflow_can_catch_what_is_refused_or_missing(calm_site):
     @perdure.workflow
     async def curious() -> list[str]:

@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from perdure.workspaces import Budget, Role
+from tests.support.stores import until
 from tests.workspaces.team import events, hire, lead_of, reaches, refused, signal_of
 
 
@@ -128,6 +129,17 @@ async def test_orders_reach_grandchildren_and_their_refusals_come_back(runtime):
     assert (await lead.read(me.id)).priority == "critical"
 
 
+async def test_a_suspended_coordinator_gives_no_orders(runtime):
+    lead = await lead_of(runtime)
+    me = await hire(runtime, lead, group="g")
+    await me.complete("work")
+    await runtime.workspace("team").suspend()
+    for call in (lead.create(), lead.abort(me.id), lead.abort_group("g"), lead.integrate(me.id)):
+        with refused("workspace_not_active"):
+            await call
+    assert (await me.read()).state == "integrating"
+
+
 async def test_a_batch_takes_the_groups_live_members(runtime):
     lead = await lead_of(runtime)
     gone, *live = [await lead.create(group="g") for _ in range(3)]
@@ -150,6 +162,7 @@ async def test_a_failed_parents_children_fail_unless_another_owns_them(runtime):
     await runtime.workspace(kept.id).transfer("lab")
     await lead.abort(parent.id)
     assert (await reaches(runtime, leaf.id, "failed")).reason == "parent_failed"
+    await until(lambda: events(runtime, kept.id, "adoption_confirmed"))
     await kept.send("who is there?")
     assert (await lead.receive()).sender == kept.id
     await lead.send("the root", kept.id)
@@ -157,7 +170,6 @@ async def test_a_failed_parents_children_fail_unless_another_owns_them(runtime):
     assert await lead.integrate(kept.id) == "the root"
     assert (await lead.read(kept.id)).parent == "team"
     assert await lead.create() == "team~2"
-    assert len(await events(runtime, kept.id, "adoption_confirmed")) == 1
 
 
 async def test_an_orphan_fails_if_the_root_ends_before_it_can_adopt_it(runtime):

@@ -133,6 +133,12 @@ class Await(Tagged):
     of: str = ""
 
 
+class Withdraw(Tagged):
+    """The `Await` with the same id is no longer wanted."""
+
+    what: str
+
+
 class Create(Tagged):
     spec: Spec
     directive: Raw = NOTHING
@@ -180,7 +186,7 @@ class Read(Tagged):
 
 Command = (
     Action | Emit | Send | Checkpoint | Spend | Finish | Await | Create | Order | Batch | Integrate
-    | Resolve | Approve | Escalate | Read
+    | Resolve | Approve | Escalate | Read | Withdraw
 )  # fmt: skip
 
 

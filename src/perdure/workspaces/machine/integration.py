@@ -83,7 +83,7 @@ def concluded(turn: Turn, request: Request, reply: Reply) -> None:
 
 
 def _report_of(turn: Turn, key: str, state: str) -> ev.ChildReported:
-    turn.require("coordinate")
+    turn.require_command()
     child, waiting = tree.child_of(turn, key), turn.it.deferred.get(f"answer {key}", {})
     commands = (cast(Request, mail.decode(it.request)).command for it in waiting.values())
     if child.integrated or any(isinstance(it, mail.Integrate | mail.Resolve) for it in commands):

@@ -35,6 +35,7 @@ _BY_AGENT: dict[type, Handler] = {
     mail.Spend: work.spend,
     mail.Finish: work.finish,
     mail.Await: waits.wait,
+    mail.Withdraw: waits.withdraw,
     mail.Create: tree.create,
     mail.Order: tree.order,
     mail.Batch: tree.batch,
@@ -181,7 +182,8 @@ class Machine:
             if own:
                 self._require_agent(request)
             # A workflow just stops at its next call. Any other agent is told why it cannot go on.
-            if own and it.state == "suspended" and (request.execution or request.cleared):
+            stops = own and it.state == "suspended" and handler is not waits.withdraw
+            if stops and (request.execution or request.cleared):
                 value = turn.defer(request, "resume")
             else:
                 value = handler(turn, request, command)

@@ -71,7 +71,7 @@ def order(turn: Turn, request: Request, command: mail.Order) -> object:
     """It goes down the tree from parent to child, and its answer comes back up the same way."""
     it, target, action = turn.it, command.target, command.action
     if request.via is None:
-        turn.require("coordinate")
+        turn.require_command()
         if isinstance(action, mail.Settle | mail.Orphan | mail.Adopt | mail.Inject):
             raise Refused("permission_denied", f"No agent may order {mail.name_of(action)}.")
         if isinstance(action, mail.Grant):
@@ -107,7 +107,7 @@ def child_of(turn: Turn, key: str) -> Child:
 
 
 def batch(turn: Turn, request: Request, command: mail.Batch) -> object:
-    turn.require("coordinate")
+    turn.require_command()
     group, title = command.group, f"Abort the group {command.group}"
     aborts = isinstance(command.action, mail.Abort)
     if aborts and gates.stops(turn, request, "workspace_abort", group, title, {}):

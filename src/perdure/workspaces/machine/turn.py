@@ -75,6 +75,10 @@ class Turn:
                 f"{' or '.join(states)}.",
             )
 
+    def require_command(self) -> None:
+        self.require("coordinate")
+        self.require_state("coordinate", "active", "blocked", rule="workspace_not_active")
+
     def emit(self, type: str, reason: str = "", ref: str = "", actor: str = "protocol") -> str:
         """Record a signal, for the parent."""
         signal_id = self.new_id()

@@ -33,6 +33,12 @@ def wait(turn: Turn, request: Request, command: mail.Await) -> object:
     return turn.defer(request, f"{what} {of}".strip())
 
 
+def withdraw(turn: Turn, request: Request, command: mail.Withdraw) -> object:
+    for until in (command.what, "resume"):
+        turn.take_deferred(until, request.id)
+    return LATER  # which is never
+
+
 def can_take(turn: Turn, what: str) -> bool:
     it = turn.it
     waiting = any(it.inbox.values()) if what == "envelope" else bool(it.signals)
