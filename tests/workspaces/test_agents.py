@@ -10,7 +10,7 @@ from perdure import workspaces
 from perdure.workspaces import Budget, Conflict, Gate, Role, WorkspaceFailed, current
 from tests.support.sites import result_of
 from tests.support.stores import stored_bytes, until
-from tests.workspaces.team import hire, lead_of, reaches, refused, signal_of, the_task
+from tests.workspaces.team import events, hire, lead_of, reaches, refused, signal_of, the_task
 
 
 @perdure.workflow
@@ -289,3 +289,21 @@ async def test_a_codec_keeps_payloads_out_of_the_store(store):
         seen += stored_bytes(store)
     assert b"visible-key" in seen
     assert secret.encode() not in seen
+
+
+@perdure.workflow
+async def doubter() -> dict[str, int]:
+    return await current().escalate("Which source?")
+
+
+async def test_an_agent_that_is_answered_and_returns_while_suspended_completes(store):
+    async with perdure.Runtime(store, [doubter], workspaces=True) as runtime:
+        lead = await lead_of(runtime)
+        child = await lead.spawn(doubter)
+        task = await the_task(runtime)
+        await lead.suspend(child)
+        await runtime.task(task.id).complete({"source": 1})
+        await until(lambda: events(runtime, child, "agent_ended"))
+        await lead.resume(child)
+        await reaches(runtime, child, "integrating")
+        assert await lead.integrate(child) == {"source": 1}

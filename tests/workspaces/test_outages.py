@@ -60,6 +60,7 @@ async def test_an_outage_pauses_dispatch_until_it_ends(rig, store, end):
     ]
 
     (task,) = await rig.runtime.tasks()
+    assert task.title == "3 workspaces are held up by api. Go on handing out work?"
     if end == "person":
         await rig.runtime.task(task.id).complete({})
     elif end == "fallback":
@@ -83,3 +84,25 @@ async def test_a_policy_aborts_the_group_and_may_give_up(rig):
     await rig.skip(HOUR + 60)
     assert await rig.state() == ("failed", "outage: nobody answered in time")
     assert await rig.state(bystander) == ("failed", "parent_failed")
+
+
+@pytest.mark.sqlite
+async def test_a_policy_acts_on_those_that_share_what_it_names(rig):
+    await rig.root(on_outage=OutagePolicy(window=HOUR, by=["group"], abort=True))
+    team = await trouble(rig, "xxyzx", "abggg", signal="blocked")
+    (task,) = await rig.runtime.tasks()
+    assert task.title.startswith("3 workspaces of the group g are held up.")
+    assert task.details["workspaces"] == team[2:]
+    assert [await rig.state(key) for key in team[:2]] == ["blocked"] * 2
+
+
+@pytest.mark.sqlite
+async def test_the_end_of_an_outage_is_no_answer_to_an_escalation(rig):
+    await rig.root(on_outage=OutagePolicy(window=HOUR))
+    asker, other, _ = await trouble(rig, ["api"] * 3, signal="blocked")
+    asking = await rig.pending(rig.agent(asker).escalate("May I?"))
+    await rig.agent(other).signal("started")
+    assert not (await rig.info()).paused
+    (task,) = await rig.runtime.tasks()
+    await rig.runtime.task(task.id).complete({"may": True})
+    assert await asking == {"may": True}

@@ -163,6 +163,8 @@ def _signalled(it: Workspace, event: ev.SignalDelivered, at: int) -> None:
         it.unreachable.clear()
         return
     it.signals.append((event, at))
+    if event.type in ("escalation", "started") and event.sender in it.children:
+        it.children[event.sender].escalated = event.type == "escalation"
     for shared in trouble_in(it, event):
         recent = it.troubles.setdefault(shared, {})
         recent.pop(event.sender, None)

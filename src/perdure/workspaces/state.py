@@ -29,6 +29,8 @@ class Child:
     report: ev.ChildReported
     """The latest. Once the child's work is over, it has the checkpoint to integrate."""
     integrated: bool = False
+    escalated: bool = False
+    """If so, it would take any feedback for the answer."""
 
 
 @dataclass(slots=True)

@@ -96,7 +96,8 @@ def end_escalation(
         turn.notice("escalation_delegated", escalation.reason, escalation.signal_id)
     elif (request := turn.take_deferred("escalation")) is not None:
         turn.answer(request, answer)
-        turn.handle(Request("", mail.Emit("started"), it.execution, cleared=True))
+        if it.agent is None or it.running:
+            turn.handle(Request("", mail.Emit("started"), it.execution, cleared=True))
 
 
 def degrade(turn: Turn, event: ev.SystemDegraded) -> None:

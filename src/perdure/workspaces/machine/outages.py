@@ -8,6 +8,11 @@ from perdure.workspaces.machine.turn import Turn
 GATE = "outage"
 
 _SIGNS_OF_RECOVERY = ("started", "checkpoint", "complete")
+_TROUBLE = {
+    "reason": "are held up by {}",
+    "group": "of the group {} are held up",
+    "time": "are held up at the same time",
+}
 _GO_ON = mail.Send(None, "feedback", mail.encode({"intent": "resume"}))
 
 
@@ -21,12 +26,13 @@ def hear(turn: Turn, signal: ev.SignalDelivered) -> None:
     full = [key for key in keys if len(it.troubles.get(key, ())) >= rules.failures]
     if not full:
         return
-    by, members = dict(full), [*it.troubles[full[0]]]
+    cause = next((key for key in full if key[0] in rules.acts_on), None)
+    by, members = dict(full), [*it.troubles[cause or full[0]]]
     turn.record(ev.FailuresCorrelated(by, members))
     shared = ", ".join(f"{what} {value}".strip() for what, value in by.items())
     turn.remark("correlated_failure", shared, "", *members)
-    if not by.keys().isdisjoint(rules.acts_on):
-        _respond(turn, f"{len(members)} workspaces are in trouble together ({shared})", members)
+    if cause is not None:
+        _respond(turn, f"{len(members)} workspaces {_TROUBLE[cause[0]].format(cause[1])}", members)
 
 
 def _respond(turn: Turn, reason: str, members: list[str]) -> None:
@@ -40,7 +46,8 @@ def _respond(turn: Turn, reason: str, members: list[str]) -> None:
         only = next(iter(groups)) if len(groups) == 1 else None
         aborted = tree.order_all(turn, batch, mail.Abort(GATE), only, "protocol")
         gates.degrade(turn, ev.SystemDegraded(reason, "systemic", aborted, "batch_abort"))
-    gates.trigger(turn, GATE, reason, f"{reason}. Resume?", {"workspaces": members}, rules.patience)
+    title = f"{reason}. Go on handing out work?"
+    gates.trigger(turn, GATE, reason, title, {"workspaces": members}, rules.patience)
     gates.degrade(turn, ev.SystemDegraded(reason, "systemic", members, "escalate"))
 
 
@@ -58,6 +65,6 @@ def _resume(turn: Turn, reason: str) -> None:
         gates.close(turn, gate.gate_id, "subject_invalidated", "protocol")
     turn.record(ev.DispatchResumed(reason))
     for key, child in it.children.items():
-        if child.report.state == "blocked" and not child.report.reason.startswith("escalation:"):
+        if child.report.state == "blocked" and not child.escalated:
             envelopes.post(turn, key, "feedback", _GO_ON)
     turn.go_on("dispatch")

@@ -100,7 +100,8 @@ class Turn:
         self.record(ev.SignalDelivered(name, own, type, self.now, reason, ref, workspaces))
 
     def defer(self, request: Request, until: str) -> object:
-        if request.id not in self.it.deferred.get(until, ()):
+        # Of those that have no id, because nobody awaits an answer, the newest counts.
+        if not request.id or request.id not in self.it.deferred.get(until, ()):
             self.record(ev.RequestDeferred(request.id, until, mail.encode(request)))
         return LATER
 
