@@ -64,7 +64,7 @@ async def envelopes(path: str) -> dict[str, float]:
         await of_plain_agents(runtime, 2)  # warm up
         return {
             "envelopes": await of_plain_agents(runtime, LAPS),
-            "between workflows": await of_workflows(runtime, LAPS // 2),
+            "between workflows": await of_workflows(runtime, LAPS // 4),
         }
 
 
@@ -112,7 +112,7 @@ async def recoveries(store) -> list:
 
 def main(directory: str) -> dict[str, float]:
     figures = asyncio.run(envelopes(f"{directory}/ring.db"))
-    few = [asyncio.run(recovery(f"{directory}/few-{n}.db", 1000)) for n in range(3)]
+    few = [asyncio.run(recovery(f"{directory}/few-{n}.db", 1000)) for n in range(2)]
     many = asyncio.run(recovery(f"{directory}/many.db", 10_000))
     return figures | {"1,000 ms": sum(few) / len(few), "10,000 ms": many}
 
