@@ -312,3 +312,12 @@ async def test_another_connections_commit_gives_a_hint(db, store):
         await other.commit([post("k", "m")])
     await asyncio.wait_for(hint, 10)
     assert await db.mail("k") == ["m"]
+
+
+async def test_an_incident_does_not_hold_a_stream_whose_cancel_is_unread(db):
+    await db.join("a")
+    await db.do(creation("k", "a"))
+    await db.do(Post(Message("cancel", "k", 9, b"", urgent=True)))
+    await db.do(await db.next_write("k", departure=Departure(hold=Hold("incident", "it failed"))))
+    record = await db.record("k")
+    assert (record.hold, record.owner, record.wake_at) == (None, None, READY)

@@ -82,8 +82,12 @@ class Rig:
     async def evict(self):
         await self.skip(0)
         residents = self.runtime._open.node.residents
-        residents.make_room(1000)
-        await until(lambda: not any(key.startswith(ROOT) for key in residents.streams))
+
+        def all_have_left():
+            residents.make_room(1000)  # which passes over one that is still committing
+            return not any(key.startswith(ROOT) for key in residents.streams)
+
+        await until(all_have_left)
 
     async def skip(self, seconds):
         await self.clock.skip(seconds)

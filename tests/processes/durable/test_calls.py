@@ -120,7 +120,8 @@ async def test_a_child_goes_on_after_an_escalation_unless_that_interrupts(site, 
     child = d.process("start1 -> up -> more", d.throw("up", d.escalation("LATE")), id="other")
     main = d.process(*CALLER, heard, "heard -> react")
     await site.run(load(main, child, handlers={"*": notes}))
-    assert sorted(notes) == (["react"] if interrupting else ["more", "react"])
+    # The two run side by side, so a restart for one may cut the other off, which then runs again.
+    assert set(notes) == ({"react"} if interrupting else {"more", "react"})
 
 
 async def test_a_boundary_event_cancels_the_child(site, load):

@@ -134,6 +134,8 @@ def _depart(tx: Transaction, row: int, write: op.Write, departure: op.Departure)
             topics.leave(tx, key, physical_ms(write.head.hlc))
         _close(tx, row, key, departure)
         return
+    if hold is not None and hold.kind == INCIDENT and mail.first_urgent(tx, key) is not None:
+        hold = None  # as if the cancel had come a moment later, and ended the hold
     tx.run(
         f"""
         UPDATE perdure_streams

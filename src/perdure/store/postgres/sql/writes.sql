@@ -55,7 +55,7 @@ BEGIN
     ELSIF _op #> '{departure,closed}' THEN
         PERFORM close_stream(_row, _op #>> '{identity,key}', _op);
     ELSIF _op ? 'departure' THEN
-        PERFORM give_up(_row, _op -> 'departure');
+        PERFORM give_up(_row, _op #>> '{identity,key}', _op -> 'departure');
     END IF;
     RETURN _result;
 END $$;
@@ -143,13 +143,18 @@ BEGIN
     );
 END $$;
 
-CREATE FUNCTION give_up(_row bigint, _departure jsonb) RETURNS void LANGUAGE plpgsql AS $$
+CREATE FUNCTION give_up(_row bigint, _key text, _departure jsonb)
+RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     _hold text := _departure #>> '{hold,kind}';
     _wake_at bigint := _departure ->> 'wake_at';
 BEGIN
+    IF _hold = :INCIDENT AND EXISTS (SELECT FROM inbox WHERE same(recipient, _key) AND urgent) THEN
+        _hold := NULL;  -- as if the cancel had come a moment later, and ended the hold
+    END IF;
     UPDATE streams
-    SET owner = NULL, hold_kind = _hold, hold_reason = _departure #>> '{hold,reason}',
+    SET owner = NULL, hold_kind = _hold,
+        hold_reason = CASE WHEN _hold IS NOT NULL THEN _departure #>> '{hold,reason}' END,
         wake_at = CASE WHEN _hold != :INCIDENT THEN NULL
                        WHEN has_mail(key) THEN least(_wake_at, :READY) ELSE _wake_at END
     WHERE id = _row
