@@ -2,14 +2,11 @@
 
 import asyncio
 import contextlib
-import logging
 
 from perdure.errors import PerdureError, StoreUnavailable
 from perdure.store.port import Hint
 from perdure.store.postgres import connections
 from perdure.store.postgres.connections import Connection, Database
-
-log = logging.getLogger("perdure")
 
 _NOTHING = Hint(False, False)
 _MOST_MAIL = 16
