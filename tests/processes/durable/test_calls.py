@@ -7,7 +7,7 @@ import pytest
 import perdure
 from tests.processes.durable.watching import Notes, at, complete, held, instances, task_at
 from tests.support import diagrams as d
-from tests.support.sites import result_of
+from tests.support.sites import result_of, vanish_after
 from tests.support.stores import until
 
 CALLER = ["start -> c -> end", d.call("c", "other")]
@@ -121,7 +121,9 @@ async def test_a_child_goes_on_after_an_escalation_unless_that_interrupts(site, 
     main = d.process(*CALLER, heard, "heard -> react")
     await site.run(load(main, child, handlers={"*": notes}))
     # The two run side by side, so a restart for one may cut the other off, which then runs again.
-    assert set(notes) == ({"react"} if interrupting else {"more", "react"})
+    may_repeat = site.around_write is vanish_after and not interrupting
+    ran = set(notes) if may_repeat else notes
+    assert sorted(ran) == (["react"] if interrupting else ["more", "react"])
 
 
 async def test_a_boundary_event_cancels_the_child(site, load):
